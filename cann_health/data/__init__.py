@@ -1,0 +1,1 @@
+"""Readers and checks: from a user's file to counts, panels and prevalence."""

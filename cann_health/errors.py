@@ -1,0 +1,33 @@
+"""How the package refuses input, and how it tells users what it did with theirs."""
+
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DataError(ValueError):
+    """A refusal of a user's input. The message names the place, the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """Something was left out, guessed or extrapolated, and the work went on."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items joined by commas, with a count of the rest."""
+    texts = [str(item) for item in items]
+    shown = ", ".join(texts[:most])
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> DataError:
+    """The refusal of a name, with the nearest valid one and the list of them."""
+    names = [str(item) for item in valid]
+    nearest = get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    choices = f"Choose from: {listing(names, most=40)}." if names else "There are none to choose from."
+    return DataError(f"Unknown {kind} {name!r}.{hint} {choices}")

@@ -1,0 +1,1 @@
+"""Newton fits, network training and the catalogue of named models."""

@@ -1,0 +1,1 @@
+"""How well log intensities explain each kind of data."""

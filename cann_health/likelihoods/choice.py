@@ -1,0 +1,1 @@
+"""Which likelihood scores which kind of data."""

@@ -1,0 +1,1 @@
+"""Intensity models, their input encoding, and saving and loading."""

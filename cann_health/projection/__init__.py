@@ -1,0 +1,1 @@
+"""From any model to answers: probabilities, expectancies, life paths, prices and populations."""

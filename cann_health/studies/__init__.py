@@ -1,0 +1,1 @@
+"""Splits, metrics, model comparison and diagnostics."""

@@ -1,0 +1,1 @@
+"""Synthetic data, drawn from a stated true model."""
