@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from cann_health.data.ledger import Ledger
 from cann_health.markov.states import StateSpace
 
 
@@ -31,6 +32,8 @@ class Data(ABC):
     """For each unit, whether the user's own test column holds it out."""
     left_out: dict[str, int] = field(default_factory=dict, repr=False)
     """Rows of the source that are not in ``frame``, counted by reason."""
+    ledger: Ledger | None = field(default=None, repr=False)
+    """What became of each row of the source; None for data that were not read, such as a subset."""
 
     @property
     def has_year(self) -> bool:
@@ -50,7 +53,18 @@ class Data(ABC):
             frame=self.frame[rows].reset_index(drop=True),
             unit_of_row=(np.cumsum(kept) - 1)[self.unit_of_row[rows]],
             held_out=None if self.held_out is None else self.held_out[kept],
+            ledger=None,
         )
+
+    def audit(self) -> dict[str, pd.DataFrame]:
+        """Tables, by title, that account for each row of the source and show what the data hold."""
+        ledger = self.ledger or Ledger(self.source, used=np.arange(len(self.frame)))
+        tables = {
+            "Rows": ledger.rows(),
+            "Parts of used rows that were left out": ledger.parts(),
+            "Repairs and assumptions": pd.DataFrame(ledger.changed.items(), columns=["change", "count"]),
+        }
+        return {title: table for title, table in tables.items() if len(table)}
 
     @abstractmethod
     def to_counts(self) -> "Data":

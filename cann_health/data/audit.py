@@ -1,0 +1,90 @@
+"""The tables that show what a data set holds before anything is fitted to it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cann_health.markov.states import StateSpace
+
+_MOST_LEVELS = 25
+
+
+def attrition(records: pd.DataFrame, states: StateSpace) -> pd.DataFrame:
+    """What became of the people seen alive at each wave, or at each visit where waves are not known."""
+    dead = records["code"] >= len(states.living)
+    has_next = records["person"].shift(-1) == records["person"]
+    dies = has_next & dead.shift(-1, fill_value=False)
+    outcomes = pd.DataFrame({"people": 1, "seen_again": has_next & ~dies, "died": dies, "lost": ~has_next})
+    if "wave" in records:
+        table = outcomes[~dead].groupby(records["wave"][~dead], observed=True).sum()
+        # Those last seen at the final wave reached the end of the study; they were not lost.
+        table = table.iloc[:-1]
+    else:
+        visit = (records.groupby("person").cumcount() + 1).clip(upper=_MOST_LEVELS).rename("visit")
+        table = outcomes[~dead].groupby(visit[~dead]).sum().rename(index={_MOST_LEVELS: f"{_MOST_LEVELS}+"})
+    return table.assign(share_lost=table["lost"] / table["people"]).reset_index()
+
+
+def observed_moves(before: pd.Series, after: pd.Series, names: Sequence[str]) -> pd.DataFrame:
+    """Pairs of consecutive rows, counted by the state at each."""
+    table = pd.crosstab(before.to_numpy(), after.to_numpy())
+    table = table.reindex([name for name in names if name in table.index])
+    table = table[[name for name in names if name in table.columns]].add_prefix("to ")
+    return table.rename_axis(index="from", columns=None).reset_index()
+
+
+def by_transition(states: StateSpace, events: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {
+            "transition": states.transitions,
+            "cells": (exposure > 0).sum(axis=0),
+            "events": events.sum(axis=0),
+            "exposure": exposure.sum(axis=0),
+        }
+    )
+    return table.assign(crude_rate=table["events"] / table["exposure"])
+
+
+def by_variable(
+    cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray
+) -> pd.DataFrame:
+    """Events by transition and person-years by state, at each level or band of each variable."""
+    amounts = pd.DataFrame(events, columns=list(states.transitions))
+    for position, state in enumerate(states.living):
+        amounts[f"years {state}"] = exposure[:, np.equal(states.origins, position)].max(axis=1)
+    parts = {
+        name: amounts.groupby(_levels(cells[name]), observed=True).sum().rename(index=str) for name in cells
+    }
+    parts["total"] = amounts.sum().to_frame("").T
+    return pd.concat(parts, names=["variable", "level"]).reset_index()
+
+
+def crude_rates(
+    cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray
+) -> pd.DataFrame:
+    """Events per person-year: a row per transition and period, a column per age band."""
+    ages = _levels(cells["age"])
+    periods = _levels(cells["year"]) if "year" in cells else pd.Series("all", cells.index)
+    parts = {}
+    for position, transition in enumerate(states.transitions):
+        amounts = pd.DataFrame({"events": events[:, position], "exposure": exposure[:, position]})
+        sums = amounts.groupby([periods, ages], observed=True).sum()
+        parts[transition] = (sums["events"] / sums["exposure"]).unstack().rename(index=str, columns=str)
+    return pd.concat(parts, names=["transition", "year"]).rename_axis(columns=None).reset_index()
+
+
+def _levels(values: pd.Series) -> pd.Series:
+    """A variable's own levels if they are few; otherwise bands of it, or its commonest labels."""
+    if not pd.api.types.is_numeric_dtype(values):
+        return values.where(values.isin(values.value_counts().index[:_MOST_LEVELS]), "(other)")
+    if values.nunique() <= 10:
+        distinct = np.unique(values)
+        return pd.Series(pd.Categorical(values).rename_categories([f"{value:.15g}" for value in distinct]))
+    if values.name not in ("age", "year"):
+        return pd.qcut(values, 5, duplicates="drop")
+    width = 5 * int(np.ceil((values.max() - values.min()) / 60))
+    bands = pd.Categorical(values // width * width)
+    return pd.Series(
+        bands.rename_categories([f"{low:.0f}-{low + width - 1:.0f}" for low in bands.categories])
+    )

@@ -1,0 +1,81 @@
+"""The record, kept while a source is read, of what was left out or changed."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from cann_health.errors import listing, warn
+
+USED = "used"
+
+
+@dataclass
+class Ledger:
+    """Follows *records*: the rows of a source, or the parts of them (waves, transitions) in a wide layout."""
+
+    source: str
+    place: str = "line"
+    left_out: dict[str, np.ndarray] = field(default_factory=dict)
+    """For each reason, the line of each record left out."""
+    changed: dict[str, int] = field(default_factory=dict)
+    """For each repair or assumption, the number of values that it touched."""
+    used: np.ndarray = field(default_factory=lambda: np.arange(0))
+    _expected: set[str] = field(default_factory=set)
+
+    def omit(self, lines: np.ndarray, reason: str, *, expected: bool = False) -> None:
+        """Count records as left out. An ``expected`` one, such as an empty row, raises no warning."""
+        if len(lines):
+            self.left_out[reason] = np.concatenate([self.left_out.get(reason, lines[:0]), lines])
+            if expected:
+                self._expected.add(reason)
+
+    def without(
+        self, records: pd.DataFrame, mask: object, reason: str, *, expected: bool = False
+    ) -> pd.DataFrame:
+        """``records``, which have a ``line`` column, less those under ``mask``."""
+        omitted = np.asarray(mask, dtype=bool)
+        if not omitted.any():
+            return records
+        self.omit(records["line"].to_numpy()[omitted], reason, expected=expected)
+        return records[~omitted].reset_index(drop=True)
+
+    def note(self, change: str, count: int | np.integer) -> None:
+        if count:
+            self.changed[change] = self.changed.get(change, 0) + int(count)
+
+    def places(self, lines: np.ndarray) -> str:
+        distinct = np.unique(lines)
+        return f"{self.place}{'s' * (len(distinct) > 1)} {listing(distinct)}"
+
+    def counts(self) -> dict[str, int]:
+        return {reason: len(lines) for reason, lines in self.left_out.items()}
+
+    def close(self, used: np.ndarray) -> None:
+        """Take the lines of the records that were used, and tell the user of the rest in one warning."""
+        self.used = used
+        told = [
+            f"left out {len(lines):,}: {reason} ({self.places(lines)})"
+            for reason, lines in self.left_out.items()
+            if reason not in self._expected
+        ]
+        told += [f"{change} ({count:,})" for change, count in self.changed.items()]
+        if told:
+            warn(f"{self.source}: {'; '.join(told)}.")
+
+    def rows(self) -> pd.DataFrame:
+        """Each row of the source once: used if any of it was, or else under the last reason that it met."""
+        outcomes, settled = [(USED, len(np.unique(self.used)), "")], self.used
+        for reason, lines in reversed(self.left_out.items()):
+            whole = np.setdiff1d(lines, settled)
+            settled = np.concatenate([settled, whole])
+            if len(whole):
+                outcomes.insert(1, (f"left out: {reason}", len(whole), self.places(whole)))
+        outcomes.append(("total", sum(rows for _, rows, _ in outcomes), ""))
+        return pd.DataFrame(outcomes, columns=["outcome", "rows", "where"])
+
+    def parts(self) -> pd.DataFrame:
+        """Records left out of rows that were otherwise used."""
+        partial = {reason: lines[np.isin(lines, self.used)] for reason, lines in self.left_out.items()}
+        found = [(reason, len(lines), self.places(lines)) for reason, lines in partial.items() if len(lines)]
+        return pd.DataFrame(found, columns=["reason", "records", "where"])

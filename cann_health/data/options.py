@@ -1,0 +1,53 @@
+"""Checks on the readers' keyword options, which often come from YAML."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+from cann_health.errors import DataError, listing, unknown
+from cann_health.markov.states import StateSpace
+
+_RESERVED = ("from", "to", "events", "exposure", "id", "state", "age", "year", "weight", "exact", "after_gap")
+
+
+def as_graph(states: StateSpace | Iterable[str] | None) -> StateSpace | None:
+    return states if states is None or isinstance(states, StateSpace) else StateSpace(states)
+
+
+def one_of(option: str, value: object, allowed: Sequence[str]) -> None:
+    if value not in allowed:
+        raise unknown(option, value, allowed)
+
+
+def settings(
+    option: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, Any]:
+    """A mapping that has each required key, and no key that is unknown."""
+    if not isinstance(given, Mapping) or any(key not in given for key in required):
+        raise DataError(f"{option} needs a mapping with the keys {listing(required)}, and got {given!r}.")
+    for key in given:
+        one_of(f"key of {option}", key, [*required, *optional])
+    return {key: value for key, value in given.items() if value is not None or key in required}
+
+
+def covariate_names(
+    covariates: Iterable[str] | None, categories: Iterable[str] | None, taken: Collection[str | None] = ()
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The covariates, and those of them that are categories whatever they look like."""
+    names, labelled = _names(covariates), _names(categories)
+    for name in names:
+        if name in ("age", "year"):
+            raise DataError(f"{name!r} is always used where the data have it. Remove it from covariates.")
+        if name in _RESERVED or name in taken:
+            raise DataError(
+                f"{name!r} has its own meaning here and cannot be a covariate. Remove it from covariates, "
+                f"or read it under another name with columns={{'my_{name}': {name!r}}}."
+            )
+    for name in labelled:
+        one_of("covariate in categories", name, names)
+    return names, labelled
+
+
+def _names(given: Iterable[str] | None) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    return (given,) if isinstance(given, str) else tuple(dict.fromkeys(map(str, given)))

@@ -1,0 +1,255 @@
+"""People followed over time."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from cann_health.data import layouts
+from cann_health.data.adl import Adl
+from cann_health.data.audit import observed_moves
+from cann_health.data.base import Data
+from cann_health.data.counts import Counts
+from cann_health.data.exposure import UNKNOWN, Stays, find_stays, tabulate
+from cann_health.data.files import FileOptions, Source
+from cann_health.data.histories import ALIVE, WORKING_COLUMNS, Histories, Policies
+from cann_health.data.ledger import Ledger
+from cann_health.data.options import as_graph, covariate_names, one_of
+from cann_health.errors import DataError
+from cann_health.markov.states import StateSpace
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Panel(Data):
+    """Rows of ``id, state, age, [year], [weight], covariates, exact``, sorted by person and age.
+
+    Everyone has two rows or more, at rising ages, and starts in a known living state. ``state`` is text;
+    ``alive`` means alive with the state unknown, unless the graph has a state of that name. ``exact`` is true
+    where the state was entered at exactly that age. ``weight`` is the same on all of a person's rows, and
+    a covariate holds until the person's next row.
+
+    If someone left observation and came back, a column ``after_gap`` is true on the row of their return,
+    which has a known state. No interval ends on such a row, so take the intervals from ``starts``.
+    """
+
+    unit_name = "person"
+
+    timing: str = "visits"
+    """``visits``: moves between rows go unseen. ``exact``: every move is a row, at the age when it happened."""
+    attrition: pd.DataFrame | None = field(default=None, repr=False)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The rows that begin an observed interval. Each interval ends on the next row."""
+        continues = np.diff(self.unit_of_row) == 0
+        if "after_gap" in self.frame:
+            continues &= ~self.frame["after_gap"].to_numpy()[1:]
+        return np.flatnonzero(continues)
+
+    @cached_property
+    def state_codes(self) -> np.ndarray:
+        """Each row's position in ``states.names``, or -1 for alive with the state unknown."""
+        codes, names = pd.factorize(self.frame["state"])
+        return pd.Index(self.states.names).get_indexer(names)[codes]
+
+    def subset(self, units: np.ndarray) -> Self:
+        return replace(super().subset(units), attrition=None)
+
+    def to_counts(self, timing: str | None = None, breaks: Sequence[float] | None = None) -> Counts:
+        """Events and person-years by age last birthday, calendar year and covariates.
+
+        With ``timing="midpoint"``, the default for visits, a move happens halfway between the rows that
+        show it, and an exact death on its day. With ``"exact"`` every move happens at its row. A jump over
+        states takes the shortest route, and an ``alive`` row leaves the last known state standing.
+
+        ``breaks`` are the calendar years at which periods begin and end. The period [a, b) has the ``year``
+        (a + b - 1) / 2, the mean of its calendar years. Survey weights count, scaled to average one.
+        """
+        timing = timing or ("midpoint" if self.timing == "visits" else "exact")
+        one_of("timing", timing, ["midpoint", "exact"])
+        frame, code = self.frame, self.state_codes
+        age = frame["age"].to_numpy(dtype=float)
+        opens = np.ones(len(frame), dtype=bool)
+        opens[self.starts + 1] = False
+        dated_death = frame["exact"].to_numpy() & (code >= len(self.states.living))
+        stays = find_stays(self.states, code, age, opens, dated_death | (timing == "exact"))
+        birth = (frame["year"].to_numpy() - age)[stays.row] if self.has_year else np.zeros(len(stays.row))
+        edges = self._period_edges(breaks, stays, birth)
+        weight = frame["weight"].to_numpy() if "weight" in frame else np.ones(len(frame))
+        weight = weight / weight[np.diff(self.unit_of_row, prepend=-1) != 0].mean()
+        covariates = list(self.covariates)
+        profile = frame.groupby(covariates).ngroup().to_numpy() if covariates else np.zeros(len(frame), int)
+        cells, years, events = tabulate(
+            self.source, self.states, stays, profile[stays.row], weight[stays.row], birth, edges
+        )
+        row_of_profile = np.zeros(profile.max() + 1, dtype=int)
+        row_of_profile[profile] = np.arange(len(frame))
+        variables = frame[covariates].iloc[row_of_profile[cells["profile"]]].reset_index(drop=True)
+        if self.has_year:
+            variables.insert(0, "year", ((edges[:-1] + edges[1:] - 1) / 2)[cells["period"]])
+        variables.insert(0, "age", cells["age"].astype(float))
+        return Counts.of_cells(variables, self.states, events, years[:, self.states.origins], self.source)
+
+    def _period_edges(self, breaks: Sequence[float] | None, stays: Stays, birth: np.ndarray) -> np.ndarray:
+        first, last = (stays.start + birth).min(), (stays.end + birth).max()
+        if breaks is None:
+            edges = np.arange(np.floor(first), np.floor(last) + 2)
+            return edges if self.has_year else edges[[0, -1]]
+        if not self.has_year:
+            raise DataError(f"{self.source} has no calendar year, so breaks cannot divide it. Remove breaks.")
+        edges = pd.to_numeric(np.atleast_1d(breaks), errors="coerce").astype(float)
+        if len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
+            raise DataError(f"breaks must be two or more rising calendar years, and got {breaks!r}.")
+        if first < edges[0] - 1e-9 or last > edges[-1] + 1e-9:
+            raise DataError(
+                f"{self.source} runs from {first:.2f} to {last:.2f}, and breaks from {edges[0]:g} to "
+                f"{edges[-1]:g}. Widen the breaks to cover it."
+            )
+        return edges
+
+    def audit(self) -> dict[str, pd.DataFrame]:
+        state, age = self.frame["state"], self.frame["age"].to_numpy()
+        extent = {
+            "people": self.units,
+            "intervals": len(self.starts),
+            "person_years": (age[self.starts + 1] - age[self.starts]).sum(),
+            "youngest": age.min(),
+            "oldest": age.max(),
+        }
+        names = [*self.states.names, *([ALIVE] if (self.state_codes == UNKNOWN).any() else [])]
+        tables = {
+            "Follow-up": pd.DataFrame([extent]),
+            "Observed moves": observed_moves(state.iloc[self.starts], state.iloc[self.starts + 1], names),
+        }
+        if self.attrition is not None:
+            tables[f"Attrition by {self.attrition.columns[0]}"] = self.attrition
+        how = ["mid-point timing"] * (self.timing == "visits") + ["weighted"] * ("weight" in self.frame)
+        suffix = f" ({', '.join(how)})" if how else ""
+        totals = {title + suffix: table for title, table in self.to_counts().totals().items()}
+        return {**super().audit(), **tables, **totals}
+
+
+def read_panel(
+    source: Source,
+    states: StateSpace | Iterable[str] | None = None,
+    *,
+    covariates: Sequence[str] = (),
+    categories: Sequence[str] = (),
+    columns: Mapping[str, str | None] | None = None,
+    labels: Mapping[Any, str] | None = None,
+    test: str | None = None,
+    timing: str | None = None,
+    deaths: str = "exact",
+    adl: Sequence[str] | Mapping[str, Any] | None = None,
+    waves: Sequence[Any] | Mapping[Any, float] | None = None,
+    events: Sequence[Mapping[str, str]] | None = None,
+    spells: Mapping[str, str] | None = None,
+    time_unit: str | None = None,
+    tie_gap: float | None = None,
+    on_invalid: str = "error",
+    recoveries: str = "error",
+    missing: str = "error",
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    sheet: str | None = None,
+) -> Panel:
+    """Read and check life histories: by default one row per observation, ``id, state, age, [year], [weight]``.
+
+    Args:
+        source: A path or a DataFrame.
+        states: The graph. Without it, the moves that were seen make the graph.
+        covariates: Further columns. Numbers stay numbers and text is a category.
+        categories: Covariates that are categories although they look like numbers.
+        columns: ``{our name: your header}``. ``birth`` and ``date`` may stand for ``age`` and ``year``, and
+            ``death_date`` or ``death_age`` for a death's own row.
+        labels: ``{your code: state}``.
+        test: A column of 0/1 or train/test that holds people out.
+        timing: ``"visits"``, or ``"exact"`` if the rows are the moves themselves, as events and spells are.
+        deaths: ``"exact"``, or ``"interval"`` if a death's row is the visit that learned of it. A column
+            ``exact`` says so row by row.
+        adl: The columns of 0/1 limitations that give the state, two or more being the second living state;
+            or a mapping of ``items``, ``threshold`` and the codes for ``help``, ``no_help`` and ``unknown``.
+        waves: For a block of columns per wave, each wave's part of the headers (``state_1``, or where
+            ``{wave}`` stands in ``columns``). A mapping also gives each wave's calendar year.
+        events: For a row per person, a ``{state, time, status}`` of columns for each event.
+        spells: For a row per spell, its ``{entry, exit, event}`` columns.
+        time_unit: Of events: years, months, weeks or days since entry, ``"age"`` or ``"date"``. Of spells:
+            ``"age"`` or ``"date"``.
+        tie_gap: How much earlier the first of two events at one time is put, in ``time_unit`` (days for dates).
+        on_invalid: ``"error"``, or ``"drop"`` to leave out people with impossible histories.
+        recoveries: For those that the graph forbids: ``"error"``, ``"stay"`` in the earlier state, or
+            ``"censor"`` the history before them.
+        missing: For a missing covariate: ``"error"``, or ``"carry"`` the person's last value on.
+        encoding, decimal, date_format, sheet: For files that could be read in two ways.
+    """
+    chosen = [name for name, given in {"waves": waves, "events": events, "spells": spells}.items() if given]
+    if len(chosen) > 1:
+        raise DataError(f"{' and '.join(chosen)} describe different layouts. Give one of them.")
+    dated = bool(events or spells)
+    if dated and (adl or timing == "visits"):
+        raise DataError(f"{chosen[0]} gives the moves themselves. Remove adl and timing.")
+    if (time_unit and not dated) or (tie_gap and not events):
+        raise DataError("time_unit belongs with events or spells, and tie_gap with events. Remove it.")
+    policies = Policies(
+        timing=timing or ("exact" if dated else "visits"),
+        deaths=deaths,
+        on_invalid=on_invalid,
+        recoveries=recoveries,
+        missing=missing,
+    )
+    names, labelled = covariate_names(covariates, categories, [*WORKING_COLUMNS, *layouts.ROLES, test])
+    request = layouts.Request(
+        source=source,
+        states=as_graph(states),
+        covariates=names,
+        categories=labelled,
+        columns=columns or {},
+        labels=labels or {},
+        test=test,
+        options=FileOptions(encoding=encoding, decimal=decimal, date_format=date_format, sheet=sheet),
+    )
+    items = Adl.of(adl) if adl else None
+    if events:
+        records, ledger = layouts.event_times(request, events, time_unit, tie_gap)
+    elif spells:
+        records, ledger = layouts.spell_rows(request, spells, time_unit)
+    elif waves:
+        records, ledger = layouts.wave_blocks(request, waves, items)
+    else:
+        records, ledger = layouts.visit_rows(request, items)
+    return panel_of_records(records, request.states, names, policies, ledger)
+
+
+def panel_of_records(
+    records: pd.DataFrame,
+    states: StateSpace | None,
+    covariates: Sequence[str],
+    policies: Policies,
+    ledger: Ledger,
+) -> Panel:
+    """Check records of ``line, id, state, age`` and so on, in any order, and make them a panel."""
+    histories = Histories(records, states, covariates, policies, ledger)
+    checked = histories.records
+    checked["state"] = pd.Index([*histories.states.names, ALIVE]).take(checked["code"].to_numpy())
+    optional = [name for name in ("year", "weight") if name in checked]
+    gaps = ["after_gap"] if "after_gap" in checked and checked["after_gap"].any() else []
+    person = pd.factorize(checked["person"])[0]
+    ledger.close(checked["line"].to_numpy())
+    return Panel(
+        frame=checked[["id", "state", "age", *optional, *covariates, "exact", *gaps]].infer_objects(),
+        states=histories.states,
+        covariates=tuple(covariates),
+        source=ledger.source,
+        unit_of_row=person,
+        held_out=checked.groupby(person)["held_out"].first().to_numpy() == 1
+        if "held_out" in checked
+        else None,
+        left_out=ledger.counts(),
+        ledger=ledger,
+        timing=policies.timing,
+        attrition=histories.attrition,
+    )
