@@ -1,1 +1,43 @@
 """Which likelihood scores which kind of data."""
+
+import torch
+from torch import Tensor
+
+from cann_health.data.base import Data
+from cann_health.data.counts import Counts
+from cann_health.errors import DataError, listing
+from cann_health.likelihoods.base import Likelihood
+from cann_health.likelihoods.poisson import PoissonLikelihood
+from cann_health.models.base import IntensityModel, score
+
+
+def likelihood_of(data: Data) -> Likelihood:
+    if isinstance(data, Counts):
+        return PoissonLikelihood(data)
+    raise DataError(
+        f"A likelihood needs counts or a panel, and got {type(data).__name__}. "
+        "Read the data with ch.read_counts or ch.read_panel."
+    )
+
+
+def log_intensity_at_points(model: IntensityModel, likelihood: Likelihood) -> Tensor:
+    """A model's log intensities at the likelihood's points, in the order of the data's transitions."""
+    return model.log_intensities(likelihood.points)[:, transition_order(model, likelihood)]
+
+
+def transition_order(model: IntensityModel, likelihood: Likelihood) -> list[int]:
+    """For each transition of the data, its position in the model."""
+    missing = [name for name in likelihood.states.transitions if name not in model.states.transitions]
+    if missing:
+        raise DataError(
+            f"The data have the transition {listing(missing)}, and the model has only "
+            f"{listing(model.states.transitions, most=40)}. Give the states the same names in both."
+        )
+    return [model.states.transition_position(name) for name in likelihood.states.transitions]
+
+
+@score.register
+def _score(data: Data, model: IntensityModel) -> float:
+    likelihood = likelihood_of(data)
+    everyone = torch.ones(likelihood.units, dtype=torch.float64)
+    return float(likelihood.total(log_intensity_at_points(model, likelihood), everyone))

@@ -1,0 +1,75 @@
+"""``ch.fit``: from data and a model's name to a fitted model."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cann_health.data.base import Data
+from cann_health.errors import DataError, unknown
+from cann_health.fitting.catalogue import named_model
+from cann_health.fitting.job import Job, Sample
+from cann_health.fitting.options import Options, require_whole
+from cann_health.fitting.replicas import Stream, random_stream
+from cann_health.models.base import IntensityModel
+from cann_health.models.loading import load
+
+
+def fit(
+    data: Data,
+    name: str = "cmet",
+    *,
+    seed: int = 0,
+    start: IntensityModel | str | Path | None = None,
+    bootstrap: int = 0,
+    tensorboard: str | Path | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> IntensityModel:
+    """Fit a named model. The type of the data picks the likelihood.
+
+    ``start`` is a model, or the folder of one, to begin from. ``bootstrap`` also fits that many replicas to
+    reweighted data, as one stack, from which the projections draw intervals. ``tensorboard`` is a folder for
+    loss curves. The ``options`` depend on the model: ``terms``, ``recipe``, ``epochs`` and the others in
+    docs/models.md.
+    """
+    require_data(data)
+    require_whole("seed", seed, 0)
+    require_whole("bootstrap", bootstrap, 0)
+    start = load(start) if isinstance(start, str | Path) else start
+    units = np.arange(data.units)
+    # Exponential weights (the Bayesian bootstrap) vary as resampling does, and never empty a rare level.
+    draws = [
+        Sample(units, draw, random_stream(seed, Stream.BOOTSTRAP, draw).exponential(size=data.units))
+        for draw in range(1, bootstrap + 1)
+    ]
+    folder = None if tensorboard is None else Path(tensorboard)
+    model, *replicas = run_job(Job(name, data, [Sample(units), *draws], seed, start, folder, progress), options)
+    model.replicas.extend(replicas)
+    return model
+
+
+def run_job(job: Job, options: Options) -> list[IntensityModel]:
+    """A fitted model for each sample of the job. An option of None keeps its default."""
+    named = named_model(job.name)
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in given.keys() - named.accepts:
+        raise unknown(f"option of {job.name}:", key, sorted(named.accepts))
+    models = named.fit(job, {**named.defaults(job), **given})
+    for model, sample in zip(models, job.samples, strict=True):
+        facts = {
+            "model": job.name,
+            "data": job.data.source,
+            "units": len(sample.units),
+            "seed": int(job.seed),
+        }
+        model.about = {**facts, **model.about}
+    return [model.eval() for model in models]
+
+
+def require_data(data: object) -> None:
+    if not isinstance(data, Data):
+        raise DataError(
+            f"A fit needs checked data, and got {type(data).__name__}. "
+            "Pass it through ch.read_counts, ch.read_panel or ch.read_prevalence first."
+        )

@@ -1,0 +1,64 @@
+"""What every fit is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cann_health.data.base import Data
+from cann_health.likelihoods.base import Likelihood
+from cann_health.likelihoods.choice import likelihood_of
+from cann_health.models.base import IntensityModel
+from cann_health.models.variables import Variables
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The units that one fitted model may see. ``repeat`` picks its random stream; ``weights`` go by unit."""
+
+    units: np.ndarray
+    repeat: int = 0
+    weights: np.ndarray | None = None
+
+    def unit_weights(self, size: int) -> Tensor:
+        """A weight for each of the data's ``size`` units, zero outside the sample."""
+        spread = np.zeros(size)
+        spread[self.units] = 1.0 if self.weights is None else self.weights
+        return torch.from_numpy(spread)
+
+
+@dataclass(frozen=True)
+class Job:
+    """One named model, to be fitted to each of some samples of the data."""
+
+    name: str
+    data: Data
+    samples: Sequence[Sample]
+    seed: int = 0
+    start: IntensityModel | None = None
+    tensorboard: Path | None = None
+    """The folder for this model's loss curves."""
+    progress: bool = True
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.data)
+
+    @cached_property
+    def variables(self) -> Variables:
+        return Variables.of(self.data)
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        """The likelihood's points, encoded."""
+        return self.variables.encode(self.likelihood.points)
+
+    @property
+    def time_scales(self) -> list[str]:
+        """Age, and the year where the data span more than one."""
+        spans_years = self.data.has_year and self.data.frame["year"].nunique() > 1
+        return ["age", "year"] if spans_years else ["age"]

@@ -1,0 +1,57 @@
+"""Newton's method for a smooth log-likelihood in well-scaled parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_MOST_STEPS = 200
+_LONGEST_STEP = 3.0
+_GAIN_TOLERANCE = 1e-9
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """``inverse_information`` is huge, not infinite, along a direction that the data do not determine."""
+
+    point: Tensor
+    value: float
+    inverse_information: Tensor
+    converged: bool
+
+
+def maximise(
+    objective: Callable[[Tensor], Tensor],
+    derivatives: Callable[[Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+) -> Maximum:
+    """Climb from ``start``. ``derivatives`` gives the gradient and minus the Hessian."""
+    point = start
+    value = float(objective(point))
+    gradient, information = derivatives(point)
+    converged = False
+    for _ in range(_MOST_STEPS):
+        step = _positive_inverse(information) @ gradient
+        converged = float(gradient @ step) < _GAIN_TOLERANCE
+        step = step * min(1.0, _LONGEST_STEP / max(float(step.abs().max()), _ROUNDING))
+        for _ in range(40):
+            reached = float(objective(point + step))
+            if reached >= value - _ROUNDING * abs(value):
+                break
+            step = step / 2
+        else:
+            break
+        point, value = point + step, reached
+        gradient, information = derivatives(point)
+        if converged:
+            break
+    return Maximum(point, value, _positive_inverse(information), converged)
+
+
+def _positive_inverse(information: Tensor) -> Tensor:
+    """The inverse with every curvature made positive, so that a step climbs even away from the maximum."""
+    curvature, directions = torch.linalg.eigh(information)
+    floor = max(float(curvature.abs().max()) * 1e-14, 1e-12)
+    return (directions / curvature.abs().clamp(min=floor)) @ directions.T

@@ -1,0 +1,139 @@
+"""The options of the fits, and their checks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from math import ceil, inf
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from cann_health.errors import DataError, unknown
+from cann_health.models.stack import ACTIVATIONS
+from cann_health.models.terms import Terms
+
+Options = Mapping[str, Any]
+Group = TypeVar("Group")
+
+
+def option_names(*groups: Any) -> frozenset[str]:
+    return frozenset(field.name for group in groups for field in fields(group))
+
+
+def pick(group: type[Group], options: Options) -> Group:
+    """A dataclass of options, built from those that belong to it."""
+    return group(**{name: value for name, value in options.items() if name in option_names(group)})
+
+
+def require_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, and got {value!r}.")
+
+
+def require_number(name: str, value: Any, low: float = 0.0, below: float = inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < below:
+        upper = "" if below == inf else f" and below {below:g}"
+        raise DataError(f"{name} must be a number of at least {low:g}{upper}, and got {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if value not in choices:
+        raise unknown(name, value, choices)
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The log-linear part. ``ridge`` is the precision of a normal prior on each coefficient but the intercept:
+    per unit for an indicator, and per standard deviation otherwise."""
+
+    terms: Terms
+    ridge: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_number("ridge", self.ridge)
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """Which transition is trained first (by default that with the most events), and how many hidden layers,
+    from the input up, then stay as they were transferred."""
+
+    source: str | None = None
+    frozen: int = 0
+
+    def __post_init__(self) -> None:
+        require_whole("frozen", self.frozen, 0)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A network and its training. The defaults are the default recipe; docs/models.md explains each."""
+
+    layers: int = 2
+    width: int = 32
+    activation: str = "relu"
+    batch_norm: bool = False
+    dropout: float = 0.0
+    pieces: int = 16
+    members: int = 5
+    loss: str = "likelihood"
+    epochs: int | None = None
+    batch_size: int | None = None
+    learning_rate: float = 0.005
+    schedule: str = "one_cycle"
+    weight_decay: float = 0.0
+    validation: float = 0.2
+    patience: int | None = None
+    rebalance: bool = True
+    accelerator: str = "cpu"
+
+    def __post_init__(self) -> None:
+        for name in ("layers", "width", "pieces", "members"):
+            require_whole(name, getattr(self, name), 1)
+        for name, least in (("epochs", 0), ("batch_size", 2), ("patience", 1)):
+            if getattr(self, name) is not None:
+                require_whole(name, getattr(self, name), least)
+        require_number("dropout", self.dropout, below=1)
+        require_number("validation", self.validation, below=1)
+        require_number("learning_rate", self.learning_rate)
+        require_number("weight_decay", self.weight_decay)
+        require_choice("activation", self.activation, list(ACTIVATIONS))
+        require_choice("loss", self.loss, ["likelihood", "log_mse"])
+        require_choice("schedule", self.schedule, ["constant", "one_cycle"])
+        require_choice("batch_norm", self.batch_norm, [True, False])
+        require_choice("rebalance", self.rebalance, [True, False])
+
+    def batch_size_for(self, units: int) -> int:
+        """Unless set, about 16 steps an epoch, so that small tables still take enough steps."""
+        return min(self.batch_size or min(max(ceil(units / 16), 32), 2048), max(units, 2))
+
+    def epochs_for(self, units: int) -> int:
+        """Unless set, fewer epochs as the table grows, since each then holds more steps."""
+        return min(max(10_000_000 // units, 10), 100) if self.epochs is None else self.epochs
+
+
+RECIPES: dict[str, Options] = {
+    "default": {},
+    "paper": {
+        "layers": 3,
+        "width": 80,
+        "activation": "selu",
+        "batch_norm": True,
+        "dropout": 0.1,
+        "pieces": 1,
+        "members": 1,
+        "epochs": 100,
+        "batch_size": 32,
+        "learning_rate": 0.001,
+        "schedule": "constant",
+        "weight_decay": 0.0,
+        "validation": 0.0,
+        "patience": None,
+        "rebalance": False,
+    },
+}
+
+
+def recipe_from(options: Options) -> Recipe:
+    """The named recipe, with any settings that the options change."""
+    name = options.get("recipe", "default")
+    require_choice("recipe", name, list(RECIPES))
+    return pick(Recipe, {**RECIPES[name], **options})

@@ -1,0 +1,53 @@
+"""What each replica in a stack may see, and its random draws. None of it depends on the rest of the stack."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from cann_health.errors import DataError
+from cann_health.fitting.job import Job
+from cann_health.fitting.options import Recipe
+
+
+class Stream(IntEnum):
+    """Each use of the seed has a stream of its own."""
+
+    SPLIT = 1
+    BOOTSTRAP = 2
+    VALIDATION = 3
+    WEIGHTS = 4
+    BATCHES = 5
+    DROPOUT = 6
+    STUDY = 7
+
+
+def random_stream(seed: int, stream: Stream, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, *key)))
+
+
+@dataclass(frozen=True)
+class Replica:
+    """One member of one sample's ensemble: a network for each transition. ``key`` names its random streams."""
+
+    sample: int
+    key: tuple[int, int]
+    train: np.ndarray
+    validation: np.ndarray
+
+
+def plan_replicas(job: Job, recipe: Recipe) -> list[Replica]:
+    """By sample, then member. Members validate on different folds, so between them they learn from every unit."""
+    replicas = []
+    for position, sample in enumerate(job.samples):
+        size = max(round(len(sample.units) * recipe.validation), 1) if recipe.validation else 0
+        if len(sample.units) - size < 2:
+            raise DataError(
+                f"{job.data.source}: {len(sample.units)} {job.data.unit_name}(s) are too few to train and "
+                "validate a network. Fit 'glm' instead."
+            )
+        order = random_stream(job.seed, Stream.VALIDATION, sample.repeat).permutation(sample.units)
+        for member in range(recipe.members):
+            turned = np.roll(order, -member * size)
+            replicas.append(Replica(position, (sample.repeat, member), turned[size:], turned[:size]))
+    return replicas

@@ -1,0 +1,116 @@
+"""How a network sees its variables. Every feature is flat past the data, so a network holds its boundary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cann_health.models.variables import Variable, Variables
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One input of a network, centred and scaled.
+
+    A ``line`` rises from 0 at ``low`` to 1 at ``high``, over the variable's whole range. A ``ramp`` does so
+    over one piece of it, so that the first layer is a piecewise-linear function of the variable.
+    A ``level`` is 1 for one category.
+    """
+
+    variable: str
+    shape: Literal["line", "ramp", "level"]
+    low: float = 0.0
+    high: float = 1.0
+    level: str | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+
+
+class Encoder(nn.Module):
+    """From a model's inputs (rows, variables) to its features (rows, features), in float32."""
+
+    columns: Tensor
+    table: Tensor
+    is_level: Tensor
+
+    def __init__(self, variables: Variables, features: Sequence[Feature]) -> None:
+        super().__init__()
+        self.features = tuple(features)
+        columns = [variables.position(feature.variable) for feature in features]
+        rows = [
+            [_start(feature, variables), feature.high - feature.low, feature.centre, feature.scale]
+            for feature in features
+        ]
+        is_level = [feature.shape == "level" for feature in features]
+        self.register_buffer("columns", torch.tensor(columns, dtype=torch.long), persistent=False)
+        self.register_buffer("table", torch.tensor(rows, dtype=torch.float32).reshape(-1, 4).T, persistent=False)
+        self.register_buffer("is_level", torch.tensor(is_level, dtype=torch.bool), persistent=False)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        start, width, centre, scale = self.table
+        rise = (inputs.float()[:, self.columns] - start) / width
+        return (torch.where(self.is_level, rise == 0, rise.clamp(0, 1)) - centre) / scale
+
+    def plain_features(self, names: Sequence[str]) -> list[int]:
+        """The positions of the features that stand for whole variables."""
+        return [at for at, each in enumerate(self.features) if each.variable in names and each.shape != "ramp"]
+
+
+def choose_features(
+    variables: Variables, names: Sequence[str], inputs: Tensor, pieces: int, inherited: Sequence[Feature] = ()
+) -> list[Feature]:
+    """The features of the variables ``names``, with up to ``pieces`` ramps over each number.
+
+    Those ``inherited`` from another network stay as they are, and ramps cover what lies outside their range.
+    """
+    features: list[Feature] = []
+    for name in names:
+        values = inputs[:, variables.position(name)]
+        kept = [feature for feature in inherited if feature.variable == name and _fits(feature, variables[name])]
+        fresh = _features_of(variables[name], values, pieces)
+        if kept and variables[name].kind != "category":
+            fresh = _beyond(kept, fresh)
+        known = {feature.level for feature in kept if feature.shape == "level"}
+        features += kept
+        features += [_centred(feature, variables, inputs) for feature in fresh if feature.level not in known]
+    return features
+
+
+def _features_of(variable: Variable, values: Tensor, pieces: int) -> list[Feature]:
+    if variable.kind == "category":
+        return [Feature(variable.name, "level", level=level) for level in variable.levels]
+    low, high = float(values.min()), float(values.max())
+    if low == high:
+        return []
+    knots = np.unique(np.quantile(values.numpy(), np.linspace(0, 1, pieces + 1), method="nearest")).tolist()
+    ramps = [Feature(variable.name, "ramp", *ends) for ends in pairwise(knots)] if len(knots) > 2 else []
+    return [Feature(variable.name, "line", low, high), *ramps]
+
+
+def _beyond(kept: Sequence[Feature], fresh: Sequence[Feature]) -> list[Feature]:
+    low, high = min(feature.low for feature in kept), max(feature.high for feature in kept)
+    ramps = [replace(feature, shape="ramp") for feature in fresh[1:] or fresh]
+    below = [replace(ramp, high=min(ramp.high, low)) for ramp in ramps if ramp.low < low]
+    above = [replace(ramp, low=max(ramp.low, high)) for ramp in ramps if ramp.high > high]
+    return below + above
+
+
+def _fits(feature: Feature, variable: Variable) -> bool:
+    return feature.level in variable.levels if feature.shape == "level" else variable.kind != "category"
+
+
+def _centred(feature: Feature, variables: Variables, inputs: Tensor) -> Feature:
+    values = Encoder(variables, [feature])(inputs).double()
+    # Only lines are scaled: a rare level or an outer ramp would be blown up by its small spread.
+    scale = float(values.std(correction=0)) if feature.shape == "line" else 1.0
+    return replace(feature, centre=float(values.mean()), scale=scale)
+
+
+def _start(feature: Feature, variables: Variables) -> float:
+    if feature.level is None:
+        return feature.low
+    return float(variables[feature.variable].levels.index(feature.level))

@@ -1,0 +1,45 @@
+"""Tables of coefficients."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+
+def coefficient_table(names: Sequence[tuple[str, str]], estimate: np.ndarray, std_error: np.ndarray) -> pd.DataFrame:
+    """A row for each (transition, term), with Wald's 95% interval and p-value, and the hazard ratio."""
+    table = pd.DataFrame(names, columns=["transition", "term"])
+    margin = ndtri(0.975) * std_error
+    table["estimate"] = estimate
+    table["std_error"] = std_error
+    table["lower"] = estimate - margin
+    table["upper"] = estimate + margin
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        table["p_value"] = 2 * ndtr(-np.abs(estimate / std_error))
+        ratios = np.exp(table[["estimate", "lower", "upper"]]).mask(table["term"] == "intercept", axis=0)
+    table[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]] = ratios.to_numpy()
+    return table
+
+
+def summarise(coefficients: pd.DataFrame, about: Mapping[str, Any]) -> Any:
+    """A statsmodels summary: the facts of the fit, then a table for each transition."""
+    from statsmodels.iolib.summary import Summary, summary_params
+    from statsmodels.iolib.table import SimpleTable
+
+    summary = Summary()
+    facts = [
+        [key.replace("_", " ").capitalize() + ":", f"{value:.4f}" if isinstance(value, float) else str(value)]
+        for key, value in about.items()
+        if isinstance(value, str | int | float)
+    ]
+    if facts:
+        summary.tables.append(SimpleTable(facts, title="Log intensity per year", data_aligns="l"))
+    for transition, rows in coefficients.groupby("transition", sort=False):
+        estimate, error = rows["estimate"].to_numpy(), rows["std_error"].to_numpy()
+        interval = rows[["lower", "upper"]].to_numpy()
+        results = (None, estimate, error, estimate / error, rows["p_value"].to_numpy(), interval)
+        table = summary_params(results, yname=transition, xname=list(rows["term"]), use_t=False, title=transition)
+        summary.tables.append(table)
+    return summary
