@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cann_health.errors import unknown
+from cann_health.errors import DataError, unknown
 from cann_health.fitting.job import Job
 from cann_health.fitting.linear import fit_linear
 from cann_health.fitting.neural import fit_combined
@@ -30,6 +30,20 @@ def all_variables(job: Job) -> list[str]:
 
 def _age_and_time(job: Job) -> Options:
     return {"terms": ["age", "year", "age*year"] if "year" in job.time_scales else ["age"]}
+
+
+def _static(job: Job) -> Options:
+    return {"terms": ["age", *job.variables.covariates]}
+
+
+def _trend(job: Job) -> Options:
+    if "year" not in job.time_scales:
+        cause = "cover only one year" if job.data.has_year else "have no column 'year'"
+        raise DataError(
+            f"{job.data.source}: {job.name} follows calendar time, and the data {cause}. "
+            "Give data of several years (columns={'year': ...} maps another header), or fit 'static'."
+        )
+    return {"terms": all_variables(job)}
 
 
 def _network(inputs: Callable[[Job], list[str]]) -> NamedModel:
@@ -62,6 +76,8 @@ CATALOGUE: dict[str, NamedModel] = {
     "cme": _combined(expert=True, transfer=False),
     "cmt": _combined(expert=False, transfer=True),
     "cmet": _combined(expert=True, transfer=True),
+    "static": NamedModel(fit_linear, _static, _WIDE),
+    "trend": NamedModel(fit_linear, _trend, _WIDE),
 }
 
 WANG_MODELS = ("glm0", "glm", "nn0", "nn", "cm", "cme", "cmt", "cmet")

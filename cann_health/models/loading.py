@@ -6,11 +6,12 @@ from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import Description, IntensityModel
 from cann_health.models.combined import Combined
+from cann_health.models.frailty import Frailty
 from cann_health.models.loglinear import LogLinear
 from cann_health.models.storage import damaged, read_folder
 from cann_health.models.variables import Variables
 
-_CLASSES: tuple[type[IntensityModel], ...] = (LogLinear, Combined)
+_CLASSES: tuple[type[IntensityModel], ...] = (LogLinear, Combined, Frailty)
 
 
 def load(folder: str | Path) -> IntensityModel:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import Description, IntensityModel
 from cann_health.models.design import Column, design_matrix, variables_in
-from cann_health.models.summary import coefficient_table
+from cann_health.models.summary import coefficient_table, normal_draws
 from cann_health.models.variables import Variables
 
 
@@ -90,9 +90,7 @@ class LogLinear(IntensityModel):
     def parameter_draws(self, count: int, generator: torch.Generator) -> list[IntensityModel]:
         if self.replicas or self.covariance.isnan().any():
             return super().parameter_draws(count, generator)
-        spread, directions = torch.linalg.eigh(self.covariance.cpu())
-        noise = torch.randn(count, len(spread), generator=generator, dtype=torch.float64)
-        draws = self.weights.detach()[self.active].cpu() + (noise * spread.relu().sqrt()) @ directions.T
+        draws = self.weights.detach()[self.active].cpu() + normal_draws(self.covariance, count, generator)
         return [self.with_weights(draw, self.covariance) for draw in draws]
 
     def structure(self) -> Description:

@@ -1,11 +1,13 @@
-"""Tables of coefficients."""
+"""Estimates and their uncertainty: tables of coefficients, and draws around them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtr, ndtri
+from torch import Tensor
 
 
 def coefficient_table(names: Sequence[tuple[str, str]], estimate: np.ndarray, std_error: np.ndarray) -> pd.DataFrame:
@@ -18,9 +20,18 @@ def coefficient_table(names: Sequence[tuple[str, str]], estimate: np.ndarray, st
     table["upper"] = estimate + margin
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         table["p_value"] = 2 * ndtr(-np.abs(estimate / std_error))
-        ratios = np.exp(table[["estimate", "lower", "upper"]]).mask(table["term"] == "intercept", axis=0)
+        is_intercept = table["term"].str.match(r"intercept($| [\[(])")
+        ratios = np.exp(table[["estimate", "lower", "upper"]]).mask(is_intercept, axis=0)
     table[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]] = ratios.to_numpy()
     return table
+
+
+def normal_draws(covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """(count, size) draws of mean zero, on the CPU. The covariance may be singular."""
+    spread, directions = torch.linalg.eigh(covariance.cpu())
+    noise = torch.randn(count, len(spread), generator=generator, dtype=torch.float64)
+    # The symmetric root: eigenvectors' signs differ between machines, and it does not.
+    return (noise @ directions * spread.relu().sqrt()) @ directions.T
 
 
 def summarise(coefficients: pd.DataFrame, about: Mapping[str, Any]) -> Any:

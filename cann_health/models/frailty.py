@@ -1,0 +1,209 @@
+"""The frailty model: any model, plus a latent factor of calendar time that moves all its transitions."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import singledispatch
+from typing import Any, Self
+
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import Tensor, nn
+
+from cann_health.data.base import Data
+from cann_health.errors import DataError
+from cann_health.markov.states import StateSpace
+from cann_health.models.base import Description, IntensityModel
+from cann_health.models.latent import PathProblem, Periods, innovations
+from cann_health.models.loglinear import LogLinear
+from cann_health.models.summary import coefficient_table, normal_draws
+from cann_health.models.variables import Variables
+
+LEAST_POSITIVE_RHO = 0.01
+
+
+def least_rho(periods: Periods) -> float:
+    """A negative rho has no fractional power, so it needs gaps of whole years."""
+    return LEAST_POSITIVE_RHO if periods.gaps().frac().any() else -1.0
+
+
+class Frailty(IntensityModel):
+    """log intensity = linear + loading x factor(year), on top of a ``base`` model if there is one.
+
+    ``forward`` takes the factor at its posterior mean, and past the last period at that mean's expected
+    continuation. ``rho`` is 1 for a random walk. ``covariance`` is that of the linear weights, the loadings and
+    rho, in this order. ``events`` and ``expected`` (periods, transitions) are the sums that the posterior rests on,
+    and ``slopes`` (periods, transitions, weights) the derivatives of log ``expected``: with them the posterior
+    follows a draw of the parameters, without the data.
+    """
+
+    kind = "frailty"
+    rho: Tensor
+    covariance: Tensor
+    events: Tensor
+    expected: Tensor
+    slopes: Tensor
+    path_mean: Tensor
+    path_covariance: Tensor
+
+    def __init__(
+        self, linear: LogLinear, periods: Periods, process: str = "random_walk", base: IntensityModel | None = None
+    ) -> None:
+        super().__init__(linear.states, linear.variables)
+        self.linear = linear
+        self.base = base
+        self.periods = periods
+        self.process = process
+        count, transitions, weights = len(periods.starts), len(self.states.transitions), len(linear.covariance)
+        self.loadings = nn.Parameter(torch.zeros(transitions, dtype=torch.float64))
+        shapes = {
+            "events": (count, transitions),
+            "expected": (count, transitions),
+            "slopes": (count, transitions, weights),
+            "path_mean": (count,),
+            "path_covariance": (count, count),
+        }
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+        size = weights + transitions + 1
+        self.register_buffer("rho", torch.ones((), dtype=torch.float64))
+        self.register_buffer("covariance", torch.full((size, size), torch.nan, dtype=torch.float64))
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        used = {"year", *self.linear.uses, *(() if self.base is None else self.base.uses)}
+        return tuple(name for name in self.variables.names if name in used)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        period, ahead = self.periods.locate(inputs[:, self.variables.position("year")])
+        factor = nn.functional.pad(self.path_mean, (1, 0))[period] * self.rho**ahead
+        return self.without_factor(inputs) + factor[:, None] * self.loadings
+
+    def without_factor(self, inputs: Tensor) -> Tensor:
+        """``forward`` at a factor of 0."""
+        if self.base is None:
+            return self.linear(inputs)
+        return self.linear(inputs) + evaluate_on(self.base, self.states, self.variables, inputs)
+
+    def condition(self, events: Tensor, expected: Tensor) -> None:
+        """Set the factor's posterior from the sums by period."""
+        self.events, self.expected = events, expected
+        whitening = innovations(self.periods.gaps(), self.rho.cpu())
+        problem = PathProblem(events.cpu(), expected.cpu(), self.loadings.detach().cpu(), whitening)
+        self.path_mean, self.path_covariance = (moment.to(events) for moment in problem.posterior())
+
+    def log_likelihood(self, data: Data) -> float:
+        """The marginal log-likelihood of counts: the factor is integrated out over its prior."""
+        return marginal_score(data, self)
+
+    def frailty_path(self, until: float | None = None) -> pd.DataFrame:
+        """The factor by ``year``: its ``mean``, ``std_error`` and 95% band, given the data and the estimates.
+
+        There is a row for each period, and a ``forecast`` row for each later year up to ``until``.
+        """
+        years = list(self.periods.starts) or [self.periods.origin]
+        means, variances = self.path_mean.tolist() or [0.0], self.path_covariance.diagonal().tolist() or [0.0]
+        rows = [(*row, False) for row in zip(years, means, variances, strict=True)]
+        year, mean, variance, _ = rows[-1]
+        while until is not None and year + 1 <= until:
+            year, mean, variance = year + 1, float(self.rho) * mean, float(self.rho) ** 2 * variance + 1
+            if year >= self.periods.end:
+                rows.append((year, mean, variance, True))
+        table = pd.DataFrame(rows, columns=["year", "mean", "std_error", "forecast"])
+        table["std_error"] **= 0.5
+        margin = ndtri(0.975) * table["std_error"]
+        table.insert(3, "lower", table["mean"] - margin)
+        table.insert(4, "upper", table["mean"] + margin)
+        return table
+
+    def frailty_draws(self, years: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        period, ahead = self.periods.locate(years.cpu().double())
+        # Column 0 is the origin. Steps are drawn a year at a time, so that a generator in the same state
+        # gives the same paths whichever years are asked for.
+        fitted = nn.functional.pad(normal_draws(self.path_covariance, count, generator), (1, 0))
+        future = [fitted[:, -1]]
+        for _ in range(int(ahead.max()) if len(ahead) else 0):
+            future.append(float(self.rho) * future[-1] + torch.randn(count, generator=generator, dtype=torch.float64))
+        departures = torch.cat([fitted[:, :-1], torch.stack(future, dim=1)], dim=1)
+        return (departures[:, period + ahead, None] * self.loadings.detach().cpu()).to(years.device)
+
+    def parameter_draws(self, count: int, generator: torch.Generator) -> list[IntensityModel]:
+        """Each draw has its own posterior: a steeper trend goes with a path that leans the other way."""
+        if self.covariance.isnan().any():
+            return super().parameter_draws(count, generator)
+        # Replicas are not used: reweighted cells all share one path, so they miss most of the trend's uncertainty.
+        shifts = normal_draws(self.covariance, count, generator).to(self.covariance)
+        return [self._shifted(shift) for shift in shifts]
+
+    def _shifted(self, shift: Tensor) -> Self:
+        weights, loadings, rho = shift.split([len(self.linear.covariance), len(self.loadings), 1])
+        linear = self.linear.with_weights(self.linear.weights[self.linear.active] + weights, self.linear.covariance)
+        other = type(self)(linear, self.periods, self.process, self.base).to(shift.device)
+        other.about = copy.deepcopy(self.about)
+        other.loadings.data = self.loadings.detach() + loadings
+        other.rho = (self.rho + rho[0]).clamp(least_rho(self.periods), 1.0)
+        other.covariance, other.slopes = self.covariance, self.slopes
+        other.condition(self.events, self.expected * (self.slopes @ weights).exp())
+        return other
+
+    def coefficients(self) -> pd.DataFrame:
+        """The linear terms, each transition's loading (the term ``frailty``) and, for an AR(1), ``rho``."""
+        linear = self.linear.coefficients()
+        if self.base is not None:
+            linear["term"] += " (added to base)"
+        errors = self.covariance.diagonal()[len(linear) :].sqrt().cpu().numpy()
+        names = [(transition, "frailty") for transition in self.states.transitions]
+        loadings = coefficient_table(names, self.loadings.detach().cpu().numpy(), errors[:-1])
+        both = pd.concat([linear, loadings])
+        parts = [both[both["transition"] == transition] for transition in self.states.transitions]
+        if self.process == "ar1":
+            rho = coefficient_table([("all", "rho")], self.rho.cpu().numpy()[None], errors[-1:])
+            rho[["lower", "upper"]] = rho[["lower", "upper"]].clip(-1, 1)
+            kept = ["transition", "term", "estimate", *(["std_error", "lower", "upper"] if errors[-1] else [])]
+            parts.append(rho[kept])
+        return pd.concat(parts, ignore_index=True)
+
+    def deep_part(self) -> Any:
+        return None if self.base is None else self.base.deep_part()
+
+    def structure(self) -> Description:
+        return {
+            "linear": self.linear.describe(),
+            "base": None if self.base is None else self.base.describe(),
+            "periods": asdict(self.periods),
+            "process": self.process,
+        }
+
+    @classmethod
+    def restore(
+        cls, states: StateSpace, variables: Variables, structure: Description, rebuild: Callable[..., Any]
+    ) -> Self:
+        periods = Periods(**{**structure["periods"], "starts": tuple(structure["periods"]["starts"])})
+        base = None if structure["base"] is None else rebuild(structure["base"])
+        return cls(rebuild(structure["linear"]), periods, structure["process"], base)
+
+
+def evaluate_on(model: IntensityModel, states: StateSpace, variables: Variables, inputs: Tensor) -> Tensor:
+    """A model's log intensities for our transitions and inputs, whose order and codes may differ from its own."""
+    columns = []
+    for theirs in model.variables:
+        if theirs.name not in model.uses:
+            columns.append(inputs.new_full((len(inputs),), theirs.low))
+            continue
+        column = inputs[:, variables.position(theirs.name)]
+        if theirs.kind == "category":
+            codes = theirs.encode(pd.Series(variables[theirs.name].levels))
+            column = inputs.new_tensor(codes)[column.long()]
+        columns.append(column)
+    order = [model.states.transition_position(transition) for transition in states.transitions]
+    return model(torch.stack(columns, dim=1))[:, order]
+
+
+@singledispatch
+def marginal_score(data: object, model: Frailty) -> float:
+    """A frailty model's marginal log-likelihood. The layer above registers counts here."""
+    raise DataError(
+        f"A frailty model's likelihood needs counts, and got {type(data).__name__}. "
+        "Read them with ch.read_counts, or pass panel.to_counts()."
+    )

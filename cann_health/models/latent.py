@@ -1,0 +1,112 @@
+"""The latent factor of a frailty model: its periods, its prior, and its posterior given the sums by period."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cann_health.markov.kernels import MOST_LOG_INTENSITY
+
+_SAME_YEAR = 1e-6
+_MOST_STEPS = 200
+_GAIN_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Periods:
+    """When the factor moves. It is 0 at ``origin``, takes a new value at each of ``starts``, and keeps the last
+    until ``end``. From then on it moves once a year, counted from the last start."""
+
+    origin: float
+    starts: tuple[float, ...]
+    end: float
+
+    @property
+    def last(self) -> float:
+        return self.starts[-1] if self.starts else self.origin
+
+    def locate(self, years: Tensor) -> tuple[Tensor, Tensor]:
+        """For each year, its period (0 before the first, then from 1) and the yearly steps past the last."""
+        years = years.detach() + _SAME_YEAR
+        period = torch.bucketize(years.contiguous(), years.new_tensor(self.starts), right=True)
+        return period, torch.where(years >= self.end, (years - self.last).floor(), 0.0).long()
+
+    def times(self, years: Tensor) -> Tensor:
+        """For each year, the time at which the factor took the value that it has then."""
+        period, ahead = self.locate(years)
+        return years.new_tensor([self.origin, *self.starts])[period] + ahead
+
+    def gaps(self) -> Tensor:
+        return torch.tensor([self.origin, *self.starts], dtype=torch.float64).diff().round(decimals=6)
+
+
+def innovations(gaps: Tensor, rho: Tensor) -> Tensor:
+    """The matrix that turns a path (periods,) into independent standard normal steps.
+
+    Over a gap of g years the factor is multiplied by rho^g, and gains noise of variance
+    (1 - rho^2g) / (1 - rho^2), which is g for a random walk (Fu, Sherris and Xu, equations 2 and 3).
+    """
+    shortfall = 1 - rho**2
+    if abs(float(shortfall.detach())) * float(gaps.max()) < 1e-3:
+        # The ratio is 0 / 0 at a random walk, so its binomial series stands in, derivatives and all.
+        variance = gaps * (1 - (gaps - 1) * shortfall / 2 * (1 - (gaps - 2) * shortfall / 3))
+    else:
+        variance = (1 - (rho**2) ** gaps) / shortfall
+    differences = torch.eye(len(gaps), dtype=gaps.dtype) - torch.diag(rho ** gaps[1:], -1)
+    return differences / variance.sqrt()[:, None]
+
+
+@dataclass(frozen=True)
+class PathProblem:
+    """All that counts say about the factor: ``events``, and those ``expected`` at a factor of 0.
+
+    Both are (periods, transitions). ``loadings`` is (transitions,), and ``whitening`` is from ``innovations``.
+    """
+
+    events: Tensor
+    expected: Tensor
+    loadings: Tensor
+    whitening: Tensor
+
+    def gain(self, paths: Tensor) -> Tensor:
+        """What paths (..., periods) add to the Poisson log-likelihood at a factor of 0."""
+        shift = paths[..., None] * self.loadings
+        return (self.events * shift - self.expected * shift.clamp(max=MOST_LOG_INTENSITY).expm1()).sum((-2, -1))
+
+    def log_joint(self, paths: Tensor) -> Tensor:
+        """``gain`` plus the log prior density, without the latter's powers of 2 pi."""
+        steps = paths @ self.whitening.T
+        return self.gain(paths) - steps.square().sum(-1) / 2 + self.whitening.diagonal().log().sum()
+
+    def precision(self, path: Tensor) -> Tensor:
+        """Minus the Hessian of ``log_joint``."""
+        return self.whitening.T @ self.whitening + torch.diag(self._fitted(path) @ self.loadings**2)
+
+    def newton_step(self, path: Tensor) -> Tensor:
+        gradient = (self.events - self._fitted(path)) @ self.loadings - self.whitening.T @ (self.whitening @ path)
+        return torch.linalg.solve(self.precision(path), gradient)
+
+    @torch.no_grad()
+    def mode(self) -> Tensor:
+        """The likeliest path. The log density is concave, so there is one."""
+        path = self.events.new_zeros(len(self.events))
+        reach = float(self.loadings.abs().max())
+        for _ in range(_MOST_STEPS):
+            step = self.newton_step(path)
+            # Newton's method overshoots an exponential from below, so no log intensity moves by more than 1.
+            longest = float(step.abs().max()) * reach
+            path = path + step / max(longest, 1.0)
+            if longest**2 < _GAIN_TOLERANCE:
+                break
+        return path
+
+    @torch.no_grad()
+    def posterior(self) -> tuple[Tensor, Tensor]:
+        """The path's mean and covariance: the normal at the mode, with the mean corrected for skewness."""
+        mode = self.mode()
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(self.precision(mode)))
+        third_derivative = -self._fitted(mode) @ self.loadings**3
+        return mode + covariance @ (third_derivative * covariance.diagonal()) / 2, covariance
+
+    def _fitted(self, path: Tensor) -> Tensor:
+        return self.expected * (path[:, None] * self.loadings).clamp(max=MOST_LOG_INTENSITY).exp()
