@@ -1,0 +1,72 @@
+"""Checks on the projections' arguments, which come from Python and from YAML alike."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cann_health.errors import DataError, unknown
+from cann_health.markov.states import StateSpace
+from cann_health.models.base import IntensityModel
+
+Numbers = float | Sequence[float] | np.ndarray
+Groups = Mapping[str, Sequence[str]]
+"""Named sets of living states, such as ``{"in_care": ["disabled", "disabled_ill"]}``."""
+
+LONGEST_HORIZON = 10_000
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, IntensityModel):
+        raise DataError(
+            f"A projection needs a model, and got {type(model).__name__}. Get one from ch.fit, ch.load or ch.published."
+        )
+
+
+def as_list(given: Any) -> list[Any]:
+    """Several values as they are, or one value as a list of one."""
+    if isinstance(given, np.ndarray):
+        return given.ravel().tolist()
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, whole: bool = False) -> float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or not low <= value <= high or (whole and value != int(value)):
+        bounds = f" from {low:,} to {high:,}" if high < math.inf else f" of {low:,} or more" if low > -math.inf else ""
+        raise DataError(f"{name} must be a {'whole' if whole else 'finite'} number{bounds}, and got {value!r}.")
+    return float(value)
+
+
+def living_position(states: StateSpace, state: object) -> int:
+    if str(state) not in states.living:
+        raise unknown("living state", state, states.living)
+    return states.position(state)
+
+
+def membership(states: StateSpace, option: str, members: Any) -> np.ndarray:
+    """(living states,) booleans: which of them the option lists."""
+    positions = [living_position(states, state) for state in as_list(members)]
+    if not positions:
+        raise DataError(f"{option} lists no state. Choose from: {', '.join(states.living)}.")
+    return np.isin(np.arange(len(states.living)), positions)
+
+
+def state_sets(states: StateSpace, groups: Groups | None) -> dict[str, np.ndarray]:
+    """The ``membership`` of each living state alone, and then of each group."""
+    if groups is not None and not isinstance(groups, Mapping):
+        raise DataError(f"groups maps a name to a list of states, as in {{'ill': ['mild', 'severe']}}; got {groups!r}.")
+    sets = {state: membership(states, state, state) for state in states.living}
+    for name, members in (groups or {}).items():
+        if str(name) in states.names:
+            raise DataError(f"The group {name!r} has the name of a state. Give it another.")
+        sets[str(name)] = membership(states, f"The group {name!r}", members)
+    return sets
+
+
+def with_shares(states: StateSpace, sets: Iterable[str]) -> list[str]:
+    """The sets whose share of a lifetime is reported: the first living state, unless it is alone, and the groups."""
+    first = states.living[:1] if len(states.living) > 1 else ()
+    return [*first, *(name for name in sets if name not in states.living)]

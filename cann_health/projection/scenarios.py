@@ -1,0 +1,139 @@
+"""The intensities along a course, as fitted or as drawn from their uncertainty, and the intervals that result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cann_health.data.options import one_of
+from cann_health.errors import DataError
+from cann_health.models.base import IntensityModel
+from cann_health.projection.arguments import as_list, number
+from cann_health.projection.course import Course
+
+Sources = str | Sequence[str]
+Statistic = Callable[[Tensor, np.ndarray], Tensor]
+"""From log intensities (cases, steps, transitions) and each case's row of the profiles to (cases, ...)."""
+
+# Matrix entries in one block of cases. This bounds memory, and keeps the kernels' work in the cache.
+_BLOCK = 2**17
+_MOST_SHIFTS = 2**22
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What varies between draws. With no ``sources`` there is one draw: the model as it was fitted."""
+
+    sources: tuple[str, ...] = ()
+    draws: int = 1
+    level: float = 0.95
+    seed: int = 0
+
+    @classmethod
+    def of(cls, sources: Sources | None, draws: int, level: float, seed: int) -> "Uncertainty":
+        names = () if sources is None else tuple(as_list(sources))
+        for name in names:
+            one_of("source of uncertainty", name, ["parameters", "frailty"])
+        if not 0 < number("level", level) < 1:
+            raise DataError(f"level must lie between 0 and 1, as in level=0.95, and got {level!r}.")
+        count = int(number("draws", draws, 2, 1_000_000, whole=True))
+        number("seed", seed, 0, 2**63 - 1, whole=True)
+        return cls(names, count if names else 1, level, int(seed))
+
+    def bounds(self, drawn: np.ndarray) -> np.ndarray:
+        """The lower and upper ends of the interval of ``drawn`` (draws, ...)."""
+        # Order statistic i of n stands at i / (n + 1); NumPy's default would narrow the interval of few replicas.
+        return np.quantile(drawn, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0, method="weibull")
+
+    def columns(
+        self, fitted: Mapping[str, np.ndarray], drawn: Mapping[str, np.ndarray]
+    ) -> list[tuple[str, np.ndarray]]:
+        """Each figure as fitted (1, rows), and then the intervals of its draws (draws, rows)."""
+        columns = [(name, values[0]) for name, values in fitted.items()]
+        for name, values in drawn.items() if self.sources else ():
+            if "frailty" in self.sources:
+                columns.append((f"{name}_mean", values.mean(0)))
+            columns += zip((f"{name}_lower", f"{name}_upper"), self.bounds(values), strict=True)
+        return columns
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Some members of the profiles, each under one draw."""
+
+    draw: np.ndarray
+    member: np.ndarray
+    log_intensity: Tensor
+    """(cases, steps, transitions)."""
+
+
+def cases(model: IntensityModel, course: Course, uncertainty: Uncertainty) -> Iterator[Cases]:
+    """Every member under every draw, in blocks. A draw is the same for all members."""
+    size = max(_BLOCK // (course.steps * len(model.states.names) ** 2), 1)
+    waiting: list[Cases] = []
+    count = 0
+    for piece in _pieces(model, course, uncertainty, size):
+        waiting.append(piece)
+        count += len(piece.draw)
+        if count >= size / 2:
+            yield _joined(waiting)
+            waiting, count = [], 0
+    if waiting:
+        yield _joined(waiting)
+
+
+def average(model: IntensityModel, course: Course, uncertainty: Uncertainty, statistic: Statistic) -> np.ndarray:
+    """(draws, rows, ...): the statistic's weighted mean over each row's members."""
+    profiles, total, draws = course.profiles, np.empty(0), 0
+    for block in cases(model, course, uncertainty):
+        rows = profiles.row[block.member]
+        values = statistic(block.log_intensity, rows).numpy()
+        if not draws:
+            total = np.zeros((uncertainty.draws, len(profiles), *values.shape[1:]))
+        np.add.at(total, (block.draw, rows), (values.T * profiles.weight[block.member]).T)
+        draws = max(draws, block.draw.max() + 1)
+    return total[:draws]
+
+
+def fitted_and_drawn(
+    model: IntensityModel, course: Course, uncertainty: Uncertainty, statistic: Statistic
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``average`` for the model as fitted, and under the draws."""
+    fitted = average(model, course, Uncertainty(), statistic)
+    return fitted, average(model, course, uncertainty, statistic) if uncertainty.sources else fitted
+
+
+def _pieces(model: IntensityModel, course: Course, uncertainty: Uncertainty, size: int) -> Iterator[Cases]:
+    everyone = np.arange(len(course.profiles.row))
+    blocks = np.split(everyone, everyone[size::size])
+    generator = torch.Generator().manual_seed(uncertainty.seed)
+    models = model.parameter_draws(uncertainty.draws, generator) if "parameters" in uncertainty.sources else [model]
+    if "frailty" not in uncertainty.sources:
+        for draw, drawn in enumerate(models):
+            for members in blocks:
+                yield Cases(np.full(len(members), draw), members, course.log_intensities(drawn, members))
+        return
+    if course.year is None:
+        raise DataError("Frailty paths run over calendar years. Pass the starting one, as in year=2020.")
+    years, position = np.unique(course.year, return_inverse=True)
+    position = position.reshape(course.year.shape)
+    at_once = max(min(size // len(blocks[0]), _MOST_SHIFTS // len(years)), 1)
+    for drawn, own in zip(models, np.array_split(np.arange(uncertainty.draws), len(models)), strict=True):
+        for draws in np.split(own, range(at_once, len(own), at_once)):
+            shifts = drawn.frailty_draws(torch.from_numpy(years), len(draws), generator)
+            if shifts is None:
+                raise DataError("This model has no frailty factor. Remove 'frailty' from uncertainty, or fit one.")
+            for members in blocks:
+                shifted = shifts.detach().cpu()[:, position[course.profiles.row[members]]]
+                log_intensity = (course.log_intensities(drawn, members) + shifted).flatten(0, 1)
+                yield Cases(draws.repeat(len(members)), np.tile(members, len(draws)), log_intensity)
+
+
+def _joined(pieces: Sequence[Cases]) -> Cases:
+    return Cases(
+        np.concatenate([piece.draw for piece in pieces]),
+        np.concatenate([piece.member for piece in pieces]),
+        torch.cat([piece.log_intensity for piece in pieces]),
+    )
