@@ -1,0 +1,53 @@
+# docs/experiments.md explains each key. A null keeps the default of the Python function behind it.
+defaults:
+  - _self_
+  - task: compare
+  - data: synthetic
+  - model: cmet
+  - trainer: default
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+overwrite: false  # replace an earlier run in the same folder
+
+model:
+  path: null  # use this saved model instead of fitting one
+  published: null  # or this published one
+  start: null  # begin the fit from a saved model's folder or a published model's name
+  bootstrap: 0
+  terms: null
+  ridge: null
+  expert: null
+  source: null
+  frozen: null
+
+trainer:
+  layers: null
+  width: null
+  activation: null
+  batch_norm: null
+  dropout: null
+  pieces: null
+  members: null
+  loss: null
+  epochs: null
+  batch_size: null
+  learning_rate: null
+  schedule: null
+  weight_decay: null
+  validation: null
+  patience: null
+  rebalance: null
+  accelerator: null
+
+hydra:
+  output_subdir: null  # the run writes its own config.yaml, after checking that it replaces nothing
+  job:
+    name: cann-health
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}

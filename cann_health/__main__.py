@@ -1,0 +1,4 @@
+from cann_health.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Between what users type and Hydra's grammar: quoting on the way in, and plain errors on the way out."""
+
+import re
+import sys
+from collections.abc import Iterator
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import OmegaConf
+from omegaconf.errors import MissingMandatoryValue
+
+from cann_health.cli.usage import GROUPS, choices, config_folder
+from cann_health.errors import DataError, listing, unknown
+
+_PATH_KEYS = ("path", "dir", "folder", "start")
+_FLAGS_WITH_VALUE = ("-c", "--cfg", "-p", "--package", "-i", "--info", "-cd", "--config-dir", "-cn", "--config-name")
+
+
+def prepare(arguments: list[str]) -> list[str]:
+    """Flags first, as Hydra's parser needs, then the overrides with spaces, accents and brackets quoted."""
+    sweeps = bool({"-m", "--multirun"} & set(arguments))
+    flags, overrides = [], []
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        if argument.startswith("-") or before in _FLAGS_WITH_VALUE:
+            flags.append(argument)
+            if before in ("-cd", "--config-dir") or argument.startswith("--config-dir="):
+                _warn_of_shadowed(Path(argument.removeprefix("--config-dir=")))
+        elif "=" in argument or argument.startswith("~"):
+            overrides.append(_quoted(argument, sweeps))
+        else:
+            meant = [f"{group}={argument}" for group in GROUPS if argument in choices(group)] or ["--help"]
+            raise DataError(f"{argument!r} is not of the form key=value. Try: cann-health {meant[0]}")
+    return flags + overrides
+
+
+def _quoted(override: str, sweeps: bool) -> str:
+    key, _, value = override.partition("=")
+    is_path = (
+        key.endswith(_PATH_KEYS) and not re.match(r"['\"\[]|null$|.*\$\{", value) and not (sweeps and "," in value)
+    )
+    if not is_path and _parses(override):
+        return override
+    if not is_path and value.startswith("[") and value.endswith("]"):
+        # Commas inside brackets belong to a term, as in spline(age,4).
+        items = [item.strip() for item in re.split(r",(?![^(]*\))", value[1:-1])]
+        return f"{key}=[{','.join(item if _parses(f'key={item}') else _quote(item) for item in items)}]"
+    return override if value.startswith("{") else f"{key}={_quote(value)}"
+
+
+def _quote(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _parses(override: str) -> bool:
+    try:
+        OverridesParser.create().parse_overrides([override])
+    except HydraException:
+        return False
+    return True
+
+
+def _warn_of_shadowed(folder: Path) -> None:
+    for path in sorted(folder.rglob("*.yaml")):
+        if (config_folder() / path.relative_to(folder)).exists():
+            print(
+                f"Warning: {path} has the name of a shipped config, which is used instead. Rename it.", file=sys.stderr
+            )
+
+
+def explain(error: Exception, arguments: list[str]) -> DataError:
+    """Hydra's complaint, as a refusal that suggests the right name."""
+    if isinstance(error, MissingMandatoryValue):
+        return DataError(f"{error.full_key} is needed. Add {error.full_key}=... to the command.")
+    if isinstance(error, MissingConfigException):
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group in GROUPS:
+            return unknown(group, name, choices(group))
+    mistyped = re.match(r"Could not override '([^']+)'", str(error))
+    if mistyped:
+        return _unknown_key(mistyped[1], arguments)
+    return DataError(f"{str(error).strip()}\nSee cann-health --help.")
+
+
+def _unknown_key(key: str, arguments: list[str]) -> DataError:
+    chosen = [f"{group}={name}" for group in GROUPS for name in choices(group) if f"{group}={name}" in arguments]
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        keys = [*_keys(OmegaConf.to_container(compose("config", chosen))), *GROUPS, "hydra.run.dir"]
+    group = key.partition(".")[0]
+    nearest = [name for name in keys if name.endswith(f".{key}")] or get_close_matches(key, keys, n=1)
+    siblings = [name for name in keys if name.startswith(f"{group}.")]
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    if group == "data" and not any(choice.startswith("data=") for choice in chosen):
+        return DataError(f"{key} needs a kind of data first. Add one, such as data=counts or data=panel.")
+    return DataError(f"Unknown key {key!r}.{hint} " + (f"Here there are: {listing(siblings, 40)}." if siblings else ""))
+
+
+def _keys(config: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in config.items():
+        if isinstance(value, dict) and value:
+            yield from _keys(value, f"{prefix}{key}.")
+        elif not str(key).startswith("_"):
+            yield f"{prefix}{key}"

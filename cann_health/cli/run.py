@@ -1,0 +1,161 @@
+"""What a task works with: its data and model, and the places where its results go."""
+
+import shlex
+import sys
+import warnings
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.utils import get_method
+from omegaconf import DictConfig, OmegaConf
+
+import cann_health as ch
+from cann_health.errors import DataError, DataWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from cann_health.data.base import Data
+    from cann_health.models.base import IntensityModel
+
+_NOT_FIT_OPTIONS = ("name", "path", "published", "start", "bootstrap")
+
+
+def execute(config: DictConfig) -> None:
+    """Run the config's task. Library code is imported only here, once the config is known to be sound."""
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    hydra = HydraConfig.get()
+    run = Run(settings, Path(hydra.runtime.output_dir), list(hydra.overrides.task))
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = lambda message, *_, **__: run.warn(str(message))
+        _call(settings["task"], run)
+        run.finish()
+
+
+def _call(settings: dict[str, Any], *arguments: Any) -> Any:
+    """Call the function that a config's ``_target_`` names, with the config's other keys."""
+    keys = {key: value for key, value in settings.items() if key != "_target_"}
+    return get_method(settings["_target_"])(*arguments, **keys)
+
+
+class Run:
+    """One run of one task. ``section`` is a key of ``reporting.report.SECTIONS``."""
+
+    def __init__(self, settings: dict[str, Any], folder: Path, overrides: list[str]) -> None:
+        from cann_health.cli.folder import RunFolder
+        from cann_health.reporting.board import Board
+        from cann_health.reporting.report import Report
+
+        self.settings = settings
+        self.seed: int = settings["seed"]
+        self.command = shlex.join(["cann-health", *overrides])
+        self.config = {key: value for key, value in settings.items() if key != "overwrite"}
+        self.folder = RunFolder(folder, self.config, settings["overwrite"])
+        self.report = Report()
+        self.board = Board(lambda: self.folder.path("tensorboard"))
+
+    @cached_property
+    def data(self) -> "Data":
+        """The config's data. The first use reads them, and audits them before anything is fitted."""
+        from cann_health.reporting.tables import file_name
+
+        data = _call(self.settings["data"])
+        self.report.source = data.source
+        print(f"Data: {data.source}; {len(data.frame):,} rows.")
+        for title, table in data.audit().items():
+            self.table(f"audit/{file_name(title)}", table, title, section="data", show=False)
+        return data
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The model's and the trainer's options that are set."""
+        given = {**self.settings["trainer"], **self.settings["model"]}
+        return {key: value for key, value in given.items() if key not in _NOT_FIT_OPTIONS and value is not None}
+
+    def options_for(self, names: Iterable[str]) -> dict[str, Any]:
+        """``options``, less the trainer's where none of the named models trains a network."""
+        from cann_health.fitting.catalogue import named_model
+
+        accepted = set().union(*(named_model(name).accepts for name in names))
+        idle = self.settings["trainer"].keys() - accepted
+        return {key: value for key, value in self.options.items() if key not in idle}
+
+    def start(self) -> "IntensityModel | None":
+        """The model that ``model.start`` names: a saved folder, or else a published model."""
+        start = self.settings["model"]["start"]
+        if start is None:
+            return None
+        return ch.load(start) if Path(start).exists() or len(Path(start).parts) > 1 else ch.published(start)
+
+    def model(self, **options: Any) -> "IntensityModel":
+        """The model to work on: saved, published, or fitted now to the data (with ``options`` too) and saved."""
+        settings = self.settings["model"]
+        if settings["path"] and settings["published"]:
+            raise DataError("model.path and model.published both name a model. Give one of them.")
+        if settings["path"] or settings["published"]:
+            model = ch.load(settings["path"]) if settings["path"] else ch.published(settings["published"])
+            origin = settings["published"] or f"{settings['path']}, fitted to {model.about.get('data')}"
+            self.report.source = self.report.source or origin
+            print(f"Model: {origin}.")
+            return model
+        name, data = settings["name"], self.data
+        options = {**self.options_for([name]), "bootstrap": settings["bootstrap"], **options}
+        options.setdefault("start", self.start())
+        model = ch.fit(data, name, seed=self.seed, tensorboard=self.board.folder / name, **options)
+        self.save(model, name)
+        return model
+
+    def save(self, model: "IntensityModel", name: str) -> None:
+        model.save(self.folder.path(f"models/{name}"))
+
+    def say(self, text: str, section: str = "answer") -> None:
+        """A sentence or two, for the terminal and the report."""
+        print(f"\n{text}")
+        self.report.add_text(section, text)
+
+    def table(
+        self, name: str | None, table: "pd.DataFrame", title: str | None, section: str = "answer", show: bool = True
+    ) -> None:
+        """Write ``<name>.csv`` if there is a name. With a title, report it, and print it if ``show``."""
+        from cann_health.reporting.tables import as_text, write_csv
+
+        if name is not None:
+            write_csv(table, self.folder.path(f"{name}.csv"))
+        if title is not None:
+            self.report.add_table(section, title, table, name and f"{name}.csv")
+            if show:
+                print(f"\n{title}\n{as_text(table)}")
+
+    def figure(self, name: str, figure: "Figure", title: str, section: str = "curves") -> None:
+        """Write ``figures/<name>.png``, and add the figure to TensorBoard and the report."""
+        from cann_health.reporting.style import render
+        from cann_health.reporting.tables import file_name
+
+        png, svg = render(figure, self.report.source)
+        self.folder.path(f"figures/{file_name(name)}.png").write_bytes(png)
+        self.board.add_figure(file_name(name), png)
+        self.report.add_figure(section, title, svg)
+
+    def warn(self, message: str) -> None:
+        if message not in self.report.warnings:
+            self.report.warnings.append(message)
+            print(f"Warning: {message}", file=sys.stderr)
+
+    def finish(self) -> None:
+        from cann_health.reporting.provenance import provenance
+
+        config = OmegaConf.to_yaml(self.config)
+        facts = provenance(self.command, self.seed, vars(self).get("data"))
+        self.folder.path("config.yaml").write_text(config, encoding="utf-8")
+        self.folder.path("report.html").write_text(self.report.html(facts, config), encoding="utf-8")
+        self.board.close()
+        self.folder.save_record(finished=True, **facts)
+        root = self.folder.root
+        print(f"\nResults: {root}\nReport:  {root / 'report.html'}")
+        if (root / "tensorboard").is_dir():
+            print(f"Curves:  tensorboard --logdir {shlex.quote(str(root / 'tensorboard'))}")

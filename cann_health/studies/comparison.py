@@ -1,0 +1,128 @@
+"""Fit several models to the same splits, and score them on the same units."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm.auto import tqdm
+
+from cann_health.data.base import Data
+from cann_health.errors import DataError, unknown
+from cann_health.fitting.catalogue import WANG_MODELS, named_model
+from cann_health.fitting.fit import require_data, run_job
+from cann_health.fitting.job import Job, Sample
+from cann_health.fitting.options import Options
+from cann_health.likelihoods.base import Likelihood
+from cann_health.likelihoods.choice import likelihood_of, log_intensity_at_points
+from cann_health.models.base import IntensityModel
+from cann_health.studies.splits import Split, make_splits
+from cann_health.synthetic.cohort import truth_of
+
+# Splits are fitted in blocks of at most this many, and of this many rows in all, which bounds the memory.
+_BLOCK_SPLITS = 25
+_BLOCK_ROWS = 5_000_000
+
+
+def compare(
+    data: Data,
+    models: Sequence[str] = WANG_MODELS,
+    *,
+    splits: int = 1,
+    test_share: float = 0.2,
+    forecast: int | None = None,
+    seed: int = 0,
+    start: IntensityModel | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Metrics of each model, by transition, repeat and split (``train`` or ``test``).
+
+    Each of ``splits`` random splits holds out ``test_share`` of the cells, or of a panel's people. One split
+    follows the data's own test column if there is one; ``forecast`` holds out that many last periods instead.
+    Each option of ``ch.fit`` goes to the models that take it.
+    """
+    require_data(data)
+    comparison = Comparison(data, models, options, seed, start, progress=progress)
+    work = list(comparison.work(make_splits(data, splits, test_share, forecast, seed)))
+    bar = tqdm(work, desc="compare", unit="fit", leave=False, delay=1, disable=None if progress else True)
+    return pd.concat([comparison.evaluate(name, block)[1] for name, block in bar], ignore_index=True)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    data: Data
+    models: Sequence[str]
+    options: Options
+    seed: int
+    start: IntensityModel | None = None
+    tensorboard: Path | None = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.models, str) or not self.models or len(set(self.models)) < len(self.models):
+            raise DataError(f"models takes a list of distinct names, such as ['glm', 'cmet'], and got {self.models!r}.")
+        accepted = set().union(*(named_model(name).accepts for name in self.models))
+        # A recipe means nothing to a GLM, but asking for it does not make the comparison wrong.
+        accepted |= named_model("nn").accepts
+        for key in self.options.keys() - accepted:
+            raise unknown("option of these models:", key, sorted(accepted))
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.data)
+
+    def options_of(self, name: str) -> Options:
+        return {key: value for key, value in self.options.items() if key in named_model(name).accepts}
+
+    def work(self, splits: Sequence[Split]) -> Iterator[tuple[str, Sequence[Split]]]:
+        """Each model with each block of splits. The blocks depend on the data alone, so jobs can share them out."""
+        size = min(max(_BLOCK_ROWS // len(self.data.frame), 1), _BLOCK_SPLITS)
+        return ((name, splits[at : at + size]) for name in self.models for at in range(0, len(splits), size))
+
+    def evaluate(self, name: str, splits: Sequence[Split]) -> tuple[list[IntensityModel], pd.DataFrame]:
+        """A model fitted to each split, all in one stack, and their metrics."""
+        if splits[0].fixed:
+            # Cut off whole, so that not even the range of the held-out years reaches the model.
+            data = self.data.subset(~splits[0].held_out)
+            samples = [Sample(np.arange(data.units))]
+        else:
+            data = self.data
+            samples = [Sample(np.flatnonzero(~split.held_out), split.repeat) for split in splits]
+        logs = self.tensorboard / name if self.tensorboard and splits[0].repeat == 0 else None
+        if "recipe" in named_model(name).accepts:
+            import cann_health.fitting.training  # noqa: F401  (Lightning's import is no part of a model's time)
+        began = time.perf_counter()
+        models = run_job(Job(name, data, samples, self.seed, self.start, logs, self.progress), self.options_of(name))
+        seconds = (time.perf_counter() - began) / len(splits)
+        tables = [self._score(name, model, split) for model, split in zip(models, splits, strict=True)]
+        return models, pd.concat(tables, ignore_index=True).assign(seconds=seconds)
+
+    def _score(self, name: str, model: IntensityModel, split: Split) -> pd.DataFrame:
+        log_intensity = log_intensity_at_points(model, self.likelihood)
+        tables = []
+        for side, units in (("train", ~split.held_out), ("test", split.held_out)):
+            weights = torch.from_numpy(units.astype(float))
+            scores = self.likelihood.metrics(log_intensity, weights) | self._truth_error(log_intensity, weights)
+            labels = {"model": name, "transition": self.likelihood.parts, "repeat": split.repeat, "split": side}
+            numbers = {"deviance": np.nan, "log_mse": np.nan} | {key: value.numpy() for key, value in scores.items()}
+            tables.append(pd.DataFrame(labels | numbers))
+        return pd.concat(tables)
+
+    @cached_property
+    def _true_log_intensity(self) -> torch.Tensor | None:
+        truth = truth_of(self.data)
+        return None if truth is None else log_intensity_at_points(truth, self.likelihood)
+
+    def _truth_error(self, log_intensity: torch.Tensor, weights: torch.Tensor) -> dict[str, torch.Tensor]:
+        """For synthetic data, the root mean squared error of the log intensity, weighted by exposure."""
+        if self._true_log_intensity is None:
+            return {}
+        exposure = self.likelihood.tally(weights).exposure
+        error = (exposure * (log_intensity - self._true_log_intensity).square()).sum(0) / exposure.sum(0)
+        return {"truth_rmse": (error if self.likelihood.separable else error.mean(0, keepdim=True)).sqrt()}

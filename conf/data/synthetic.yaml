@@ -1,0 +1,4 @@
+# synthetic cohort shaped like the CLHLS sample, as counts (not real data)
+_target_: cann_health.synthetic.cohort.cohort_counts
+scale: 1.0  # times the size of the paper's sample
+seed: 0

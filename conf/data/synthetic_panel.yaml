@@ -1,0 +1,4 @@
+# the same synthetic cohort, as seen at its interviews (not real data)
+_target_: cann_health.synthetic.cohort.cohort_panel
+scale: 1.0  # times the size of the paper's sample
+seed: 0

@@ -1,0 +1,2 @@
+# combined model: the GLM plus a network
+name: cm

@@ -1,0 +1,2 @@
+# combined, with the expert's variables joining the last layer
+name: cme

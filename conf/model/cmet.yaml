@@ -1,0 +1,2 @@
+# combined, with expert variables and transfer
+name: cmet

@@ -1,0 +1,2 @@
+# combined, with transfer between transitions
+name: cmt

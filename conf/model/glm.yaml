@@ -1,0 +1,2 @@
+# GLM of all variables, without interactions
+name: glm

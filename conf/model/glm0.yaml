@@ -1,0 +1,2 @@
+# GLM of age, year and their product
+name: glm0

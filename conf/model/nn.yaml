@@ -1,0 +1,2 @@
+# network of all variables
+name: nn

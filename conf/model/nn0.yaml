@@ -1,0 +1,2 @@
+# network of age and year
+name: nn0

@@ -1,0 +1,2 @@
+# small networks, averaged and stopped early on validation data
+recipe: default

@@ -1,0 +1,2 @@
+# Wang, Hanewald and Wang's 3 x 80 network and training settings
+recipe: paper
