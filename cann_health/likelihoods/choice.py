@@ -5,8 +5,11 @@ from torch import Tensor
 
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
+from cann_health.data.panel import Panel
 from cann_health.errors import DataError, listing
 from cann_health.likelihoods.base import Likelihood
+from cann_health.likelihoods.panel_exact import ExactLikelihood
+from cann_health.likelihoods.panel_visits import VisitLikelihood
 from cann_health.likelihoods.poisson import PoissonLikelihood
 from cann_health.models.base import IntensityModel, score
 
@@ -14,6 +17,8 @@ from cann_health.models.base import IntensityModel, score
 def likelihood_of(data: Data) -> Likelihood:
     if isinstance(data, Counts):
         return PoissonLikelihood(data)
+    if isinstance(data, Panel):
+        return ExactLikelihood(data) if data.timing == "exact" else VisitLikelihood(data)
     raise DataError(
         f"A likelihood needs counts or a panel, and got {type(data).__name__}. "
         "Read the data with ch.read_counts or ch.read_panel."

@@ -1,0 +1,187 @@
+"""What the likelihoods of a panel share: follow-up cut at birthdays, survey weights and clustered errors."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from cann_health.data.panel import Panel
+from cann_health.likelihoods.base import Batch, Likelihood, LinearPredictor
+
+# A birthday within this many years of a row does not cut its interval, as in the exposure of counts.
+_SLIVER = 1e-9
+# Pieces in one pass. Blocks of this size stay in the cache, and bound the memory of a large panel.
+_BLOCK = 2**14
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A panel's intervals, cut at birthdays into spans of constant intensities, in order of person and age."""
+
+    row: np.ndarray
+    """The row of the panel that begins the piece's interval."""
+    age: np.ndarray
+    """Age last birthday."""
+    years: np.ndarray
+    closes: np.ndarray
+    """Whether it is the last piece of its interval. An event on a birthday belongs to the year that ends there."""
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Pieces":
+        age = panel.frame["age"].to_numpy(dtype=float)
+        start, end = age[panel.starts], age[panel.starts + 1]
+        first = np.floor(start + _SLIVER)
+        counts = np.maximum(np.ceil(end - _SLIVER) - first, 1).astype(int)
+        interval, place = (part.numpy() for part in spread(torch.from_numpy(counts)))
+        birthday = first[interval] + place
+        closes = place == counts[interval] - 1
+        years = np.where(closes, end[interval], birthday + 1) - np.where(place == 0, start[interval], birthday)
+        return cls(panel.starts[interval], birthday, years, closes)
+
+    def points(self, panel: Panel) -> tuple[pd.DataFrame, np.ndarray]:
+        """The distinct ages, years and covariates, and the position of each piece among them."""
+        frame = panel.frame
+        values = frame[list(panel.covariates)].iloc[self.row].reset_index(drop=True)
+        if panel.has_year:
+            birth = (frame["year"] - frame["age"]).to_numpy(dtype=float)
+            # Rounded, or the last bit of a birth date would part points that are the same.
+            values.insert(0, "year", (birth[self.row] + self.age).round(9))
+        values.insert(0, "age", self.age)
+        point = values.groupby(list(values.columns), sort=False, observed=True).ngroup().to_numpy(copy=True)
+        return values.iloc[np.unique(point, return_index=True)[1]].reset_index(drop=True), point
+
+
+def spread(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """For runs of these lengths laid end to end: each element's run, and its place in the run."""
+    run = torch.repeat_interleave(counts)
+    return run, torch.arange(len(run), device=counts.device) - (counts.cumsum(0) - counts)[run]
+
+
+def members(bounds: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+    """The elements of some groups, group g holding ``bounds[g]:bounds[g + 1]``, and each one's place in ``groups``."""
+    first = bounds[groups]
+    owner, place = spread(bounds[groups + 1] - first)
+    return first[owner] + place, owner
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The ``pieces`` of some people. ``owner`` is each one's position among those ``people``."""
+
+    people: Tensor
+    pieces: Tensor
+    owner: Tensor
+
+
+class PanelLikelihood(Likelihood):
+    """A likelihood whose units are people, each given the state in which they were first seen.
+
+    Survey weights, scaled to average one, multiply each person's log-likelihood.
+    """
+
+    point: Tensor
+    years: Tensor
+    piece_bounds: Tensor
+    survey_weight: Tensor
+
+    def __init__(self, panel: Panel, pieces: Pieces) -> None:
+        points, point = pieces.points(panel)
+        super().__init__(panel.states, points, panel.units)
+        self.weighted = "weight" in panel.frame
+        weight = np.ones(self.units)
+        if self.weighted:
+            weight[panel.unit_of_row] = panel.frame["weight"]
+        bounds = np.searchsorted(panel.unit_of_row[pieces.row], np.arange(self.units + 1))
+        self._hold(point=point, years=pieces.years, piece_bounds=bounds, survey_weight=weight / weight.mean())
+
+    def _hold(self, **arrays: np.ndarray) -> None:
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.tensor(array), persistent=False)
+
+    def _select(self, people: Tensor) -> Selection:
+        return Selection(people, *members(self.piece_bounds, people))
+
+    @abstractmethod
+    def _by_person(self, selection: Selection, log_intensity: Tensor) -> Tensor:
+        """Unweighted log-likelihoods (people, parts), from log intensities (pieces, transitions)."""
+
+    @abstractmethod
+    def _slopes(
+        self, selection: Selection, log_intensity: Tensor, designs: list[Tensor], weight: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each person's unweighted score (people, parameters), and the information under ``weight`` (people,).
+
+        ``designs`` are each transition's columns at the pieces.
+        """
+
+    def _blocks(self, people: Tensor) -> Iterator[Selection]:
+        block = self.piece_bounds.diff()[people].cumsum(0) // _BLOCK
+        return map(self._select, people.split(block.unique_consecutive(return_counts=True)[1].tolist()))
+
+    def by_unit(self, log_intensity: Tensor) -> Tensor:
+        blocks = self._blocks(torch.arange(self.units, device=self.point.device))
+        each = [self._by_person(block, log_intensity[self.point[block.pieces]].double()) for block in blocks]
+        return torch.cat(each) * self.survey_weight[:, None]
+
+    def batch(self, units: Tensor) -> Batch:
+        replicas, size = units.shape
+        selection = self._select(units.flatten())
+        replica = selection.owner // size
+        # Each replica's network runs once at each distinct point of its own people.
+        keys, key = (replica * len(self.points) + self.point[selection.pieces]).unique(return_inverse=True)
+        counts = torch.bincount(keys // len(self.points), minlength=replicas)
+        first = counts.cumsum(0) - counts
+        width = max(int(counts.max()), 2)  # Batch normalisation needs two rows.
+        slots = first[:, None] + torch.arange(width, device=units.device) % counts[:, None]
+        position = replica * width + key - first[replica]
+        weight = -2 * self.survey_weight[units, None]
+
+        def loss(log_intensity: Tensor) -> Tensor:
+            at_pieces = log_intensity.flatten(0, 1).index_select(0, position)
+            return self._by_person(selection, at_pieces).view(replicas, size, -1) * weight
+
+        return Batch(keys[slots] % len(self.points), loss)
+
+    def scored(self) -> Tensor:
+        return self.survey_weight[:, None].repeat(1, len(self.parts))
+
+    def _slopes_by_block(
+        self, predictor: LinearPredictor, weights: Tensor, unit_weights: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """People, their scores with the survey weights in them, and their information."""
+        log_intensity = predictor(weights).detach()
+        for block in self._blocks(unit_weights.nonzero().squeeze(1)):
+            point, survey_weight = self.point[block.pieces], self.survey_weight[block.people]
+            designs = [design.index_select(0, point) for design in predictor.designs]
+            weight = survey_weight * unit_weights[block.people]
+            scores, information = self._slopes(block, log_intensity[point], designs, weight)
+            yield block.people, scores * survey_weight[:, None], information
+
+    def derivatives(self, predictor: LinearPredictor, weights: Tensor, unit_weights: Tensor) -> tuple[Tensor, Tensor]:
+        gradient, total = torch.zeros_like(weights), weights.new_zeros(len(weights), len(weights))
+        for people, scores, information in self._slopes_by_block(predictor, weights, unit_weights):
+            gradient += unit_weights[people] @ scores
+            total += information
+        return gradient, total
+
+    def covariance(
+        self, predictor: LinearPredictor, weights: Tensor, unit_weights: Tensor, inverse_information: Tensor
+    ) -> Tensor:
+        """With survey weights, the sandwich whose clusters are people."""
+        if not self.weighted:
+            return inverse_information
+        covariance = torch.zeros_like(inverse_information)
+        for people, scores, _ in self._slopes_by_block(predictor, weights, unit_weights):
+            influence = scores @ inverse_information
+            covariance += influence.T @ (influence * unit_weights[people, None])
+        return covariance
+
+    def _at_points(self, amounts: Tensor, unit_weights: Tensor) -> Tensor:
+        """Weighted sums (points, transitions) of amounts (pieces, transitions)."""
+        weight = (unit_weights * self.survey_weight).repeat_interleave(self.piece_bounds.diff())
+        totals = amounts.new_zeros(len(self.points), amounts.shape[1])
+        return totals.index_add(0, self.point, amounts * weight[:, None])

@@ -1,0 +1,176 @@
+"""The interval-censored likelihood of people who are seen only at visits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cann_health.data.exposure import UNKNOWN, shortest_route
+from cann_health.data.panel import Panel
+from cann_health.likelihoods.base import Tally
+from cann_health.likelihoods.panel import PanelLikelihood, Pieces, Selection
+from cann_health.likelihoods.panel_chains import Chains
+from cann_health.markov.kernels import MOST_LOG_INTENSITY, generator, transition_and_occupancy
+from cann_health.markov.two_states import two_state_transition
+
+# A chain less likely than this counts as this likely, so that absurd intensities leave every gradient finite.
+_LEAST_PROBABILITY = 1e-200
+_NONE = -1
+
+
+@dataclass(frozen=True)
+class _Spans:
+    """What is known of some pieces, which are the last dimension."""
+
+    years: Tensor
+    seen: Tensor
+    """(living states, pieces): whether the piece ends a chain with a visit that allows this state."""
+    fatal: Tensor
+    """(transitions, pieces): whether the piece ends with a dated death that this transition could be."""
+    undated: Tensor
+    """The absorbing state that may have been entered at any time within the piece, or -1."""
+
+
+class VisitLikelihood(PanelLikelihood):
+    """The probability of each known state given the one before, over every path between them.
+
+    A *chain* is the pieces from one known state to the next, or to the last ``alive`` row. With P[k] the
+    transition matrix of piece k among the living states, its probability is the entry, at its first state, of
+
+        u[1] + P[1] (u[2] + P[2] (u[3] + ...)),
+
+    where u[k] is the chance, from each state, that the chain ends in piece k as it was seen to: P[k] times the
+    states that the visit allows; P[k] times the intensities of a dated death; or that of dying within the piece,
+    where the death is known only to an interval. An ``alive`` row within a chain is implied by what follows it.
+    """
+
+    separable = False
+    origin: Tensor
+    outcome: Tensor
+    opens: Tensor
+    seen: Tensor
+    fatal: Tensor
+    undated: Tensor
+    leaves: Tensor
+    routes: Tensor
+
+    def __init__(self, panel: Panel) -> None:
+        pieces = Pieces.of(panel)
+        super().__init__(panel, pieces)
+        states, code = self.states, panel.state_codes
+        living = np.arange(len(states.living))
+        last_known = code[np.maximum.accumulate(np.where(code != UNKNOWN, np.arange(len(code)), 0))]
+        opens = np.roll(pieces.closes, 1) & (code[pieces.row] != UNKNOWN)
+        ends, found = np.roll(opens, -1), code[pieces.row + 1]
+        dated = panel.frame["exact"].to_numpy(dtype=bool)[pieces.row + 1]
+        dead = found >= len(living)
+        self._hold(
+            origin=last_known[pieces.row],
+            outcome=np.where(ends, last_known[pieces.row + 1], last_known[pieces.row]),
+            opens=opens,
+            seen=ends[:, None] & ((found[:, None] == living) | (found[:, None] == UNKNOWN)),
+            fatal=(ends & dead & dated)[:, None] & (found[:, None] == np.array(states.targets)),
+            undated=np.where(dead & ~dated, found, _NONE),
+            leaves=(living[:, None] == np.array(states.origins)).astype(float),
+            routes=self._routes(),
+        )
+        self.closed_form = len(living) == 2
+        """Whether the closed form stands in for the general kernel."""
+
+    def _routes(self) -> np.ndarray:
+        """(from, to, transitions): 1 for the moves on the shortest route."""
+        routes = np.zeros((*self.states.reachable.shape, len(self.states.transitions)))
+        for origin, target in np.argwhere(self.states.reachable).tolist():
+            routes[origin, target, shortest_route(self.states, origin, target)] = 1.0
+        return routes
+
+    def tally(self, unit_weights: Tensor) -> Tally:
+        # Every state gets a little of the time, since one that no visit finds has still been passed through.
+        exposure = (self.leaves[self.origin] + 0.01) * self.years[:, None]
+        events = self.routes[self.origin, self.outcome]
+        return Tally(self._at_points(events, unit_weights), self._at_points(exposure, unit_weights), exact=False)
+
+    def _spans(self, pieces: Tensor) -> _Spans:
+        seen, fatal = (mask.index_select(0, pieces).T.contiguous().double() for mask in (self.seen, self.fatal))
+        return _Spans(self.years[pieces], seen, fatal, self.undated[pieces])
+
+    def _steps(self, spans: _Spans, log_intensity: Tensor) -> tuple[Tensor, Tensor]:
+        """P (from, to, pieces) and u (from, pieces), from log intensities (transitions, pieces)."""
+        living = len(self.states.living)
+        intensity = log_intensity.clamp(max=MOST_LOG_INTENSITY).exp()
+        undated = (spans.undated != _NONE).nonzero().squeeze(1)
+        if self.closed_form:
+            between = self.leaves.new_tensor([target < living for target in self.states.targets])
+            amounts = intensity * spans.years
+            matrices = two_state_transition((self.leaves * between) @ amounts, (self.leaves * (1 - between)) @ amounts)
+        else:
+            whole = self._general(log_intensity, spans.years)
+            matrices = whole[:, :living, :living].permute(1, 2, 0).contiguous()
+        endings = (matrices * (spans.seen + self.leaves @ (intensity * spans.fatal))).sum(1)
+        if len(undated):
+            whole = (
+                self._general(log_intensity[:, undated], spans.years[undated]) if self.closed_form else whole[undated]
+            )
+            dying = whole[torch.arange(len(undated), device=undated.device), :living, spans.undated[undated]]
+            endings = endings.index_add(1, undated, dying.T)
+        return matrices, endings
+
+    def _general(self, log_intensity: Tensor, years: Tensor) -> Tensor:
+        return transition_and_occupancy(generator(self.states, log_intensity.T), years)[0]
+
+    def _by_person(self, selection: Selection, log_intensity: Tensor) -> Tensor:
+        chains = Chains.of(self.opens[selection.pieces])
+        pieces, first = selection.pieces[chains.order], chains.order[: len(chains)]
+        steps = self._steps(self._spans(pieces), log_intensity.index_select(0, chains.order).T.contiguous())
+        ahead = chains.sums(*steps, forwards=False)
+        probability = ahead.gather(0, self.origin[pieces[None, : len(chains)]])[0]
+        each = probability.clamp(min=_LEAST_PROBABILITY).log()
+        return each.new_zeros(len(selection.people)).index_add(0, selection.owner[first], each)[:, None]
+
+    def _slopes(
+        self, selection: Selection, log_intensity: Tensor, designs: list[Tensor], weight: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The exact Hessian, for the price of one small one per piece and a recursion along the chains."""
+        chains = Chains.of(self.opens[selection.pieces])
+        pieces, owner = selection.pieces[chains.order], selection.owner[chains.order]
+        spans, log_intensity = self._spans(pieces), log_intensity[chains.order].T.contiguous()
+        with torch.enable_grad():
+            matrices, endings = self._steps(spans, log_intensity.requires_grad_())
+        fixed = matrices.detach()
+        ahead = chains.carry(fixed, endings.detach(), forwards=False)
+        origin = self.origin[pieces[None, : len(chains)]]
+        probability = ahead.gather(0, origin)
+        # Started at 1 / probability, so that all that follows is a derivative of the logarithm.
+        start = torch.where(probability > _LEAST_PROBABILITY, 1 / probability, 0.0)
+        behind = chains.carry(fixed, torch.zeros_like(ahead).scatter(0, origin, start), forwards=True)
+        with torch.enable_grad():
+            before, after = behind.requires_grad_(), chains.following(ahead).requires_grad_()
+            through = (before * (endings + (matrices * after).sum(1))).sum()
+            (slope,) = torch.autograd.grad(through, log_intensity, create_graph=True)
+            second = [
+                torch.autograd.grad(row.sum(), (log_intensity, before, after), retain_graph=True) for row in slope
+            ]
+        curvature, ahead_slope, behind_slope = (torch.stack(part) for part in zip(*second, strict=True))
+        slope = slope.detach()
+
+        columns = [design[chains.order].T.contiguous() for design in designs]
+        piece_weight = weight[owner]
+
+        def by_parameter(by_transition: Tensor) -> Tensor:
+            return torch.cat([own * each for own, each in zip(columns, by_transition, strict=True)])
+
+        scores = by_parameter(slope)
+        of_chain = scores.new_zeros(len(scores), len(chains)).index_add(1, chains.chain, scores)
+        within = torch.cat(
+            [own @ by_parameter(row * piece_weight).T for own, row in zip(columns, curvature, strict=True)]
+        )
+        pushed = torch.stack([by_parameter(each) for each in behind_slope.unbind(1)], dim=1)
+        arriving = torch.zeros_like(pushed)
+        arriving[..., len(chains) :] = pushed[..., chains.earlier]
+        carried = chains.carry(fixed, arriving, forwards=True)
+        pulled = torch.stack([by_parameter(each * piece_weight) for each in ahead_slope.unbind(1)], dim=1)
+        across = carried.flatten(1) @ pulled.flatten(1).T
+        information = (of_chain * piece_weight[: len(chains)]) @ of_chain.T - within - across - across.T
+        by_person = scores.new_zeros(len(weight), len(scores)).index_add(0, owner[: len(chains)], of_chain.T)
+        return by_person, information
