@@ -31,8 +31,7 @@ class Adl:
         chosen = given if isinstance(given, Mapping) else {"items": given}
         chosen = settings("adl", chosen, ["items"], ["threshold", "help", "no_help", "unknown"])
         lists: dict[str, Any] = {
-            key: tuple(map(as_text, [value] if np.isscalar(value) else value))
-            for key, value in chosen.items()
+            key: tuple(map(as_text, [value] if np.isscalar(value) else value)) for key, value in chosen.items()
         }
         steps = [int(step) if step.isdecimal() else 0 for step in lists.get("threshold", ["2"])]
         if not steps or steps != sorted(set(steps)) or steps[0] < 1 or steps[-1] > len(lists["items"]):
@@ -43,16 +42,12 @@ class Adl:
 
     def read(self, table: Table, columns: Sequence[str], states: StateSpace | None) -> np.ndarray:
         meanings = dict.fromkeys(self.help or ("1", "yes", "true"), 1.0)
-        meanings |= dict.fromkeys(self.no_help or ("0", "no", "false"), 0.0) | dict.fromkeys(
-            self.unknown, np.nan
-        )
+        meanings |= dict.fromkeys(self.no_help or ("0", "no", "false"), 0.0) | dict.fromkeys(self.unknown, np.nan)
         answers = []
         for column in columns:
             labels = pd.Series(table.labels(column, meanings))
             strange = (labels.notna() & ~labels.isin(meanings)).to_numpy()
-            table.refuse(
-                column, strange, "has an unknown code", "List it under help, no_help or unknown in adl."
-            )
+            table.refuse(column, strange, "has an unknown code", "List it under help, no_help or unknown in adl.")
             answers.append(labels.map(meanings).to_numpy(dtype=float))
         return self.states(np.column_stack(answers), states)
 
@@ -64,13 +59,11 @@ class Adl:
         living = graph.living if graph else ("healthy", "disabled")
         if len(living) != len(self.threshold) + 1:
             raise DataError(
-                f"{len(self.threshold)} adl threshold(s) give {len(self.threshold) + 1} living states, and the graph "
-                f"has {len(living)}. Give one threshold for each living state after the first."
+                f"The adl thresholds give {len(self.threshold) + 1} living states, and the graph has "
+                f"{len(living)}. Give one threshold for each living state after the first."
             )
         limited, unknown = np.nansum(answers, axis=1), np.isnan(answers).sum(axis=1)
-        least, most = (
-            np.searchsorted(self.threshold, count, side="right") for count in (limited, limited + unknown)
-        )
+        least, most = (np.searchsorted(self.threshold, count, side="right") for count in (limited, limited + unknown))
         states = np.where(least == most, np.array(living, dtype=object)[least], ALIVE)
         states[unknown == answers.shape[1]] = None
         return states

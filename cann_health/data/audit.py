@@ -46,23 +46,17 @@ def by_transition(states: StateSpace, events: np.ndarray, exposure: np.ndarray) 
     return table.assign(crude_rate=table["events"] / table["exposure"])
 
 
-def by_variable(
-    cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray
-) -> pd.DataFrame:
+def by_variable(cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
     """Events by transition and person-years by state, at each level or band of each variable."""
     amounts = pd.DataFrame(events, columns=list(states.transitions))
     for position, state in enumerate(states.living):
         amounts[f"years {state}"] = exposure[:, np.equal(states.origins, position)].max(axis=1)
-    parts = {
-        name: amounts.groupby(_levels(cells[name]), observed=True).sum().rename(index=str) for name in cells
-    }
+    parts = {name: amounts.groupby(_levels(cells[name]), observed=True).sum().rename(index=str) for name in cells}
     parts["total"] = amounts.sum().to_frame("").T
     return pd.concat(parts, names=["variable", "level"]).reset_index()
 
 
-def crude_rates(
-    cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray
-) -> pd.DataFrame:
+def crude_rates(cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
     """Events per person-year: a row per transition and period, a column per age band."""
     ages = _levels(cells["age"])
     periods = _levels(cells["year"]) if "year" in cells else pd.Series("all", cells.index)
@@ -85,6 +79,4 @@ def _levels(values: pd.Series) -> pd.Series:
         return pd.qcut(values, 5, duplicates="drop")
     width = 5 * int(np.ceil((values.max() - values.min()) / 60))
     bands = pd.Categorical(values // width * width)
-    return pd.Series(
-        bands.rename_categories([f"{low:.0f}-{low + width - 1:.0f}" for low in bands.categories])
-    )
+    return pd.Series(bands.rename_categories([f"{low:.0f}-{low + width - 1:.0f}" for low in bands.categories]))

@@ -165,9 +165,7 @@ def read_counts(
 def _amounts(table: Table, events: str, exposure: str, transition: np.ndarray | int) -> pd.DataFrame:
     counted, years = table.amounts(events), table.amounts(exposure)
     problem = f"has events with no exposure in {table.headers[exposure]!r}"
-    table.refuse(
-        events, (counted > 0) & (years == 0), problem, "Give their person-years, or remove those rows."
-    )
+    table.refuse(events, (counted > 0) & (years == 0), problem, "Give their person-years, or remove those rows.")
     rows = {"row": np.arange(len(table)), "line": table.lines, "transition": transition}
     return pd.DataFrame({**rows, "events": counted, "exposure": years})
 
@@ -177,9 +175,7 @@ def _long_records(table: Table, graph: StateSpace | None) -> tuple[StateSpace, p
     check_states(table.name, len(set(origin)))
     target = table.complete("to", table.labels("to", graph.names if graph else set(origin)))
     check_states(table.name, len(set(target)))
-    table.refuse(
-        "to", origin == target, "is the same as 'from'", "Staying is not a transition: remove those rows."
-    )
+    table.refuse("to", origin == target, "is the same as 'from'", "Staying is not a transition: remove those rows.")
     codes, found = pd.factorize(origin + ARROW + target)
     graph = graph or StateSpace(found)
     transition = pd.Index(graph.transitions).get_indexer(found)[codes]
@@ -204,7 +200,7 @@ def _wide_records(
 def _number_cells(
     table: Table, variables: pd.DataFrame, row: np.ndarray, transition: np.ndarray, by_row: bool
 ) -> np.ndarray:
-    """Each record's cell. Cells are numbered in the order of their variables, whatever the order of the rows."""
+    """Each record's cell, numbered in the order of the variables whatever the order of the rows."""
     combination = variables.groupby(list(variables)).ngroup().to_numpy()
     if by_row:
         repeat = pd.Series(combination).groupby(combination).cumcount().to_numpy()[row]

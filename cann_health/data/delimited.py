@@ -52,8 +52,7 @@ def read_delimited(name: str, content: bytes, wanted: Collection[str], encoding:
         raise DataError(f"{name} is empty. It needs a header and at least one row.")
     if b"\0" in content:
         raise DataError(
-            f"{name} is not a text table. Use CSV, TSV, Excel, Parquet, Stata, SPSS or SAS, "
-            "with the usual file ending."
+            f"{name} is not a text table. Use CSV, TSV, Excel, Parquet, Stata, SPSS or SAS, with the usual file ending."
         )
     check_rows(name, content.count(b"\n"))
     separator, header_end, headers = _find_header(content, wanted)

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from cann_health.data.delimited import Cells, read_delimited
 from cann_health.data.headers import HEADER_SEARCH_ROWS, fold, header_score, locate
 from cann_health.errors import DataError, listing, unknown
 
-Source = str | Path | pd.DataFrame
+Source: TypeAlias = str | Path | pd.DataFrame
 
 DATE_FORMATS = ("dmy", "mdy", "excel", "stata")
 _STATISTICAL = {
@@ -51,7 +51,7 @@ class FileOptions:
 
 def source_name(source: Source) -> str:
     if isinstance(source, pd.DataFrame):
-        return "DataFrame"
+        return str(source.attrs.get("name", "DataFrame"))
     if not isinstance(source, str | Path):
         raise DataError(f"The data must be a path or a DataFrame, not {type(source).__name__}.")
     return Path(source).name
@@ -73,9 +73,7 @@ def load(source: Source, wanted: Collection[str], options: FileOptions) -> Cells
 
 
 def _unreadable(name: str, error: Exception) -> DataError:
-    return DataError(
-        f"{name} cannot be read ({error}). Check that it is whole and unlocked, or save it again."
-    )
+    return DataError(f"{name} cannot be read ({error}). Check that it is whole and unlocked, or save it again.")
 
 
 def _from_frame(frame: pd.DataFrame, wanted: Collection[str]) -> Cells:
@@ -104,9 +102,7 @@ def _from_file(path: Path, wanted: Collection[str], options: FileOptions) -> Cel
             if len(members) == 1:
                 return read_delimited(path.name, archive.read(members[0]), wanted, options.encoding)
             if path.suffix.lower() == ".zip":
-                raise DataError(
-                    f"{path.name} holds several files ({listing(members)}). Unpack it and name one."
-                )
+                raise DataError(f"{path.name} holds several files ({listing(members)}). Unpack it and name one.")
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _from_workbook(path, wanted, options.sheet)
     limits.check_bytes(path.name, path.stat().st_size)
@@ -181,9 +177,7 @@ def _from_workbook(path: Path, wanted: Collection[str], sheet: str | None) -> Ce
     most_named = max(max(score)[0] for score in scores.values())
     fitting = [title for title, score in scores.items() if max(score)[0] == most_named]
     if len(fitting) > 1 and most_named:
-        raise DataError(
-            f"{path.name}: the sheets {listing(fitting)} all have these columns. Set sheet to one."
-        )
+        raise DataError(f"{path.name}: the sheets {listing(fitting)} all have these columns. Set sheet to one.")
     rows, score = sheets[fitting[0]], scores[fitting[0]]
     top = score.index(max(score))
     headers = [str(cell) for cell in rows[top]]

@@ -98,9 +98,7 @@ class Histories:
         else:
             self.records = self.ledger.without(self.records, mask, reason)
 
-    def _reject(
-        self, mask: np.ndarray, problem: str, remedy: str = "Correct the rows", detail: str = ""
-    ) -> None:
+    def _reject(self, mask: np.ndarray, problem: str, remedy: str = "Correct the rows", detail: str = "") -> None:
         """Refuse, or leave out, everyone who has a record under ``mask``."""
         if not mask.any():
             return
@@ -110,8 +108,7 @@ class Histories:
             self._need_some()
             return
         places = (
-            f"id {id_} at {self.ledger.place} {line}"
-            for id_, line in zip(firsts["id"], firsts["line"], strict=True)
+            f"id {id_} at {self.ledger.place} {line}" for id_, line in zip(firsts["id"], firsts["line"], strict=True)
         )
         people = "1 person has" if len(firsts) == 1 else f"{len(firsts):,} people have"
         raise DataError(
@@ -129,16 +126,11 @@ class Histories:
 
     def _sort(self) -> None:
         codes, ids = pd.factorize(self.records["id"])
-        if (
-            not pd.api.types.is_numeric_dtype(ids)
-            and ids.astype(str).str.fullmatch(r"0|[1-9][0-9]{0,17}").all()
-        ):
+        if not pd.api.types.is_numeric_dtype(ids) and ids.astype(str).str.fullmatch(r"0|[1-9][0-9]{0,17}").all():
             ids = ids.astype(np.int64)
         person = np.argsort(ids.argsort())[codes]
         order = np.lexsort((self._column("age"), person))
-        self.records = (
-            self.records.assign(id=ids.take(codes), person=person).take(order).reset_index(drop=True)
-        )
+        self.records = self.records.assign(id=ids.take(codes), person=person).take(order).reset_index(drop=True)
 
     def _check_values(self) -> None:
         self._reject(pd.isna(self._column("age")), "a row with no age or date")
@@ -154,11 +146,7 @@ class Histories:
         check_states(self.ledger.source, known["state"].nunique())
         by_person = known.groupby("person")
         rank = by_person.cumcount().gt(0).groupby(known["state"]).mean().to_dict()
-        pairs = (
-            pd.DataFrame({"from": by_person["state"].shift(), "to": known["state"]})
-            .dropna()
-            .drop_duplicates()
-        )
+        pairs = pd.DataFrame({"from": by_person["state"].shift(), "to": known["state"]}).dropna().drop_duplicates()
         moves = [(a, b) for a, b in pairs.to_numpy() if a != b and fold(a) not in _DEATH_WORDS]
         if not moves:
             raise DataError(f"{self.ledger.source}: nobody changes state. Check the id and state columns.")
@@ -229,9 +217,7 @@ class Histories:
 
     def _named(self, before: np.ndarray, after: np.ndarray) -> str:
         names = self.states.names
-        return ", " + listing(
-            dict.fromkeys(names[a] + ARROW + names[b] for a, b in zip(before, after, strict=True))
-        )
+        return ", " + listing(dict.fromkeys(names[a] + ARROW + names[b] for a, b in zip(before, after, strict=True)))
 
     def _check_moves(self) -> None:
         rows, before, after = self._moves()
@@ -252,9 +238,7 @@ class Histories:
         self._need_some()
         if self.policies.timing == "exact":
             # Every move is on record, so someone alive is still where the last move left them.
-            self.records["code"] = (
-                self.records["code"].mask(self._column("code") == UNKNOWN).ffill().astype(int)
-            )
+            self.records["code"] = self.records["code"].mask(self._column("code") == UNKNOWN).ffill().astype(int)
 
     def _settle_covariates(self) -> None:
         for name in self.covariates:
@@ -264,14 +248,10 @@ class Histories:
             self.records[name] = self.records.groupby("person")[name].ffill()
             if self.policies.missing == "carry":
                 still = self.records[name].isna().to_numpy()
-                self.ledger.note(
-                    f"missing {name!r} was carried on from an earlier row", (needed & ~still).sum()
-                )
+                self.ledger.note(f"missing {name!r} was carried on from an earlier row", (needed & ~still).sum())
                 self._reject(still, f"no {name!r} at their first row", "Fill it in")
             else:
-                self._reject(
-                    needed, f"a row with no {name!r}", "Fill it in, set missing='carry' to use the last value"
-                )
+                self._reject(needed, f"a row with no {name!r}", "Fill it in, set missing='carry' to use the last value")
 
     def _settle_years(self) -> None:
         if "year" not in self.records:
@@ -297,9 +277,7 @@ class Histories:
         if "weight" in self.records:
             self._reject(self._column("weight") < 0, "a negative weight")
             weights = self.records.groupby("person")["weight"]
-            self.ledger.note(
-                "people whose weight varies were given their first", (weights.nunique() > 1).sum()
-            )
+            self.ledger.note("people whose weight varies were given their first", (weights.nunique() > 1).sum())
             self.records["weight"] = weights.transform("first")
             self._reject(self.records["weight"].isna().to_numpy(), "no weight")
             self._leave_out(self._column("weight") == 0, "person with a weight of zero")
@@ -312,6 +290,4 @@ class Histories:
         dead = code >= len(self.states.living)
         marked = self.records.get("exact", pd.Series(np.nan, self.records.index)).to_numpy(dtype=float)
         self.ledger.note("living states marked exact were read as visits", ((marked == 1) & ~dead).sum())
-        self.records["exact"] = dead & np.where(
-            np.isnan(marked), self.policies.deaths == "exact", marked == 1
-        )
+        self.records["exact"] = dead & np.where(np.isnan(marked), self.policies.deaths == "exact", marked == 1)

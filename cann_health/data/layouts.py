@@ -39,9 +39,7 @@ class Request:
     test: str | None
     options: FileOptions
 
-    def read(
-        self, required: Sequence[str], optional: Sequence[str], own: Mapping[str, str] | None = None
-    ) -> Table:
+    def read(self, required: Sequence[str], optional: Sequence[str], own: Mapping[str, str] | None = None) -> Table:
         """The table, with a layout's ``own`` columns beside those that all layouts share."""
         columns = {**self.columns, **(own or {}), **({"held_out": self.test} if self.test else {})}
         wanted = [*required, *(own or {}), *self.covariates, *(["held_out"] if self.test else [])]
@@ -55,9 +53,7 @@ class Request:
     def death(self) -> str:
         """The state that a date of death, or a flag, leads to."""
         if self.states is not None and len(self.states.absorbing) != 1:
-            raise DataError(
-                "A death column needs a graph with one absorbing state. Give deaths as states instead."
-            )
+            raise DataError("A death column needs a graph with one absorbing state. Give deaths as states instead.")
         return DEAD if self.states is None else self.states.absorbing[0]
 
     def state(self, table: Table, column: str) -> np.ndarray:
@@ -73,9 +69,7 @@ class Request:
         records = pd.DataFrame({"line": table.lines, "id": ids})
         for name in self.covariates:
             column = names.get(name, name)
-            records[name] = (
-                table.covariate(column, category=name in self.categories) if column in table else None
-            )
+            records[name] = table.covariate(column, category=name in self.categories) if column in table else None
         if names.get("weight", "weight") in table:
             records["weight"] = table.numbers(names.get("weight", "weight"))
         if "held_out" in table:
@@ -112,9 +106,7 @@ def wave_blocks(
 ) -> tuple[pd.DataFrame, Ledger]:
     """One row per person, with a block of columns per wave."""
     if isinstance(waves, str | int) or len({str(wave) for wave in waves}) != len(waves) or len(waves) == 0:
-        raise DataError(
-            f"waves lists each wave's part of the headers once, such as [1, 2, 3]; it got {waves!r}."
-        )
+        raise DataError(f"waves lists each wave's part of the headers once, such as [1, 2, 3]; it got {waves!r}.")
     items = adl.items if adl else ()
     varying = ["state", "age", "year", "date", "weight", *request.covariates, *items]
     fixed = ["id", "birth", "death_date", "death_age"]
@@ -151,14 +143,10 @@ def wave_blocks(
     for name in request.covariates:
         kinds = {pd.api.types.is_numeric_dtype(block[name]) for block in blocks if block[name].notna().any()}
         if len(kinds) > 1:
-            raise DataError(
-                f"{table.name}: {name!r} holds numbers at some waves and text at others. Use one coding."
-            )
+            raise DataError(f"{table.name}: {name!r} holds numbers at some waves and text at others. Use one coding.")
         records[name] = records[name].astype(float) if True in kinds else records[name]
     records = _with_deaths(records, table, request, len(waves))
-    records = table.ledger.without(
-        records, records["state"].isna(), "no interview at that wave", expected=True
-    )
+    records = table.ledger.without(records, records["state"].isna(), "no interview at that wave", expected=True)
     dead = records["state"].isin(request.states.absorbing if request.states else [DEAD])
     again = dead & records.duplicated(["line", "state"])
     return table.ledger.without(records, again, "death already reported", expected=True), table.ledger
@@ -176,9 +164,7 @@ def _states(table: Table, request: Request, adl: Adl | None, names: Mapping[str,
     return np.where(pd.isna(given) | ((given == ALIVE) & pd.notna(derived)), derived, given)
 
 
-def _clock(
-    table: Table, request: Request, names: Mapping[str, str], year: Any = None
-) -> dict[str, np.ndarray]:
+def _clock(table: Table, request: Request, names: Mapping[str, str], year: Any = None) -> dict[str, np.ndarray]:
     """Age, and year if it can be had, from whichever of age, year, date and birth the table has."""
     age_column, date_column, year_column = (names.get(name, name) for name in ("age", "date", "year"))
     has_age = age_column in table
@@ -210,9 +196,7 @@ def _with_deaths(records: pd.DataFrame, table: Table, request: Request, blocks: 
         elif "year" in records:
             birth = (records["year"] - records["age"]).groupby(records["id"]).transform("first").to_numpy()
         else:
-            raise DataError(
-                f"{table.name}: a date of death needs the dates of birth or of the visits. Map 'birth'."
-            )
+            raise DataError(f"{table.name}: a date of death needs the dates of birth or of the visits. Map 'birth'.")
         age = np.tile(table.dates("death_date"), blocks) - birth
     else:
         return records
@@ -223,9 +207,7 @@ def _with_deaths(records: pd.DataFrame, table: Table, request: Request, blocks: 
     if "after_gap" in records:
         deaths["after_gap"] = False
     reported = (records["state"] == request.death()) & records["id"].isin(deaths["id"])
-    deaths = deaths.iloc[np.argsort(~reported[deaths.index].to_numpy(), kind="stable")].drop_duplicates(
-        ["id", "age"]
-    )
+    deaths = deaths.iloc[np.argsort(~reported[deaths.index].to_numpy(), kind="stable")].drop_duplicates(["id", "age"])
     records = table.ledger.without(records, reported, "death already reported", expected=True)
     return pd.concat([records, deaths], ignore_index=True)
 
@@ -237,23 +219,17 @@ def event_times(
     states = request.graph("events")
     entries = [settings("each entry of events", entry, ["state", "time"], ["status"]) for entry in events]
     if time_unit is None:
-        raise DataError(
-            "events needs time_unit: years, months, weeks or days since entry, or 'age' or 'date'."
-        )
+        raise DataError("events needs time_unit: years, months, weeks or days since entry, or 'age' or 'date'.")
     one_of("time_unit", time_unit, [*_UNITS_PER_YEAR, "age", "date"])
     if tie_gap is not None and not (isinstance(tie_gap, int | float) and 0 < tie_gap < np.inf):
         raise DataError(f"tie_gap must be a positive number, in the unit of the times; it got {tie_gap!r}.")
-    own = {
-        str(entry[key]): str(entry[key]) for entry in entries for key in ("time", "status") if key in entry
-    }
+    own = {str(entry[key]): str(entry[key]) for entry in entries for key in ("time", "status") if key in entry}
     table = request.read([], ["age", "id", "state", "year", "birth", "date"], own)
     start = request.shared(table).assign(**_clock(table, request, {}))
     start["state"] = request.state(table, "state") if "state" in table else states.living[0]
     birth = start["year"] - start["age"] if "year" in start else None
     if time_unit == "date" and birth is None:
-        raise DataError(
-            f"{table.name}: dated events need the date of entry. Map 'date', or 'birth' beside an age."
-        )
+        raise DataError(f"{table.name}: dated events need the date of entry. Map 'date', or 'birth' beside an age.")
     moves, ends = [], []
     for entry in sorted(entries, key=lambda entry: -states.reachable[states.position(entry["state"])].sum()):
         column = str(entry["time"])
@@ -261,9 +237,7 @@ def event_times(
             age = start["age"] + table.numbers(column) / _UNITS_PER_YEAR[time_unit]
         else:
             age = table.dates(column) - birth if time_unit == "date" else pd.Series(table.ages(column))
-        table.refuse(
-            column, (age < start["age"]).to_numpy(), "is before the person's entry", "Correct the time."
-        )
+        table.refuse(column, (age < start["age"]).to_numpy(), "is before the person's entry", "Correct the time.")
         status = str(entry.get("status", ""))
         happened = table.complete(status, table.flags(status)) == 1 if status else age.notna().to_numpy()
         moves.append(start.assign(age=age, state=str(entry["state"]))[happened])
@@ -272,38 +246,27 @@ def event_times(
     moved = pd.concat([start, *moves])
     ended = moved["state"].isin(states.absorbing).groupby(level=0).any()
     if not any("status" in entry for entry in entries) and not ended.all():
-        raise DataError(
-            "events gives no end of follow-up for survivors. Add a status column to the last event."
-        )
+        raise DataError("events gives no end of follow-up for survivors. Add a status column to the last event.")
     last_seen = start.assign(age=end, state=ALIVE)[~ended & ~(end <= moved.groupby(level=0)["age"].max())]
     if ALIVE in states.names:
-        last_seen["state"] = (
-            moved.sort_values("age", kind="stable").groupby(level=0)["state"].last()[last_seen.index]
-        )
+        last_seen["state"] = moved.sort_values("age", kind="stable").groupby(level=0)["state"].last()[last_seen.index]
     if tie_gap:
         # Moves are listed in the graph's order, so of two at one time the one that leads on goes first.
         later = moved.groupby([moved.index, moved["age"]], dropna=False).cumcount(ascending=False).to_numpy()
-        moved["age"] -= (
-            later * tie_gap / _UNITS_PER_YEAR.get(time_unit, 365.25 if time_unit == "date" else 1.0)
-        )
-        table.ledger.note(
-            f"states that tie with the next one were entered {tie_gap:g} earlier", (later > 0).sum()
-        )
+        moved["age"] -= later * tie_gap / _UNITS_PER_YEAR.get(time_unit, 365.25 if time_unit == "date" else 1.0)
+        table.ledger.note(f"states that tie with the next one were entered {tie_gap:g} earlier", (later > 0).sum())
     records = pd.concat([moved, last_seen])
     if birth is not None:
         records["year"] = birth.to_numpy()[records.index] + records["age"].to_numpy()
     return records.reset_index(drop=True), table.ledger
 
 
-def spell_rows(
-    request: Request, spells: Mapping[str, str], time_unit: str | None
-) -> tuple[pd.DataFrame, Ledger]:
+def spell_rows(request: Request, spells: Mapping[str, str], time_unit: str | None) -> tuple[pd.DataFrame, Ledger]:
     """One row per spell under observation, with the ages or dates of entry and exit and how it ended."""
     states = request.graph("spells")
     one_of("time_unit for spells", time_unit or "age", ["age", "date"])
     own = {
-        f"spells.{key}": str(header)
-        for key, header in settings("spells", spells, ["entry", "exit", "event"]).items()
+        f"spells.{key}": str(header) for key, header in settings("spells", spells, ["entry", "exit", "event"]).items()
     }
     dated = time_unit == "date"
     table = request.read(["birth"] if dated else [], ["id", "state", "year", "birth"], own)
@@ -312,9 +275,7 @@ def spell_rows(
     read = table.dates if dated else table.ages
     entry, exit_ = (table.complete(column, read(column)) for column in ("spells.entry", "spells.exit"))
     table.refuse("spells.exit", exit_ <= entry, "is not after the entry", "Correct or remove those spells.")
-    birth = (
-        table.dates("birth") if "birth" in table else table.dates("year") - entry if "year" in table else None
-    )
+    birth = table.dates("birth") if "birth" in table else table.dates("year") - entry if "year" in table else None
     if dated:
         entry, exit_ = entry - birth, exit_ - birth
     starts = request.shared(table).assign(age=entry)
@@ -323,23 +284,17 @@ def spell_rows(
     words = {word: fold(word) for word in outcome.dropna().unique() if word not in states.names}
     if any(YES_NO.get(word) == 1 for word in words.values()):
         outcome = outcome.replace({word: request.death() for word in words if YES_NO.get(words[word]) == 1})
-    stays = outcome.isna() | outcome.isin(
-        [w for w in words if words[w] in _NO_EVENT or YES_NO.get(words[w]) == 0]
-    )
+    stays = outcome.isna() | outcome.isin([w for w in words if words[w] in _NO_EVENT or YES_NO.get(words[w]) == 0])
     ends = starts.assign(age=exit_, state=outcome.mask(stays, starts["state"]), after_gap=False)
     order = starts.sort_values(["id", "age"]).index
     starts, ends = starts.loc[order], ends.loc[order]
     follows = starts["id"] == starts["id"].shift()
     pause = (starts["age"] - ends["age"].shift()).where(follows)
     overlaps = (pause < -1e-9).sort_index().to_numpy()
-    table.refuse(
-        "spells.entry", overlaps, "is before the end of the person's last spell", "Correct the spells."
-    )
+    table.refuse("spells.entry", overlaps, "is before the end of the person's last spell", "Correct the spells.")
     starts["after_gap"] = pause > 1e-9
     # A spell that runs on from the last one needs one row between them, and that row has the new covariates.
-    joined = (pause <= 1e-9) & (
-        (starts["state"] == ends["state"].shift()) | stays[order].shift(fill_value=False)
-    )
+    joined = (pause <= 1e-9) & ((starts["state"] == ends["state"].shift()) | stays[order].shift(fill_value=False))
     records = pd.concat([ends[~joined.shift(-1, fill_value=False)], starts])
     if birth is not None:
         records["year"] = birth[records.index] + records["age"].to_numpy()

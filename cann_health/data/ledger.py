@@ -21,6 +21,8 @@ class Ledger:
     changed: dict[str, int] = field(default_factory=dict)
     """For each repair or assumption, the number of values that it touched."""
     used: np.ndarray = field(default_factory=lambda: np.arange(0))
+    files: dict[str, int] = field(default_factory=dict)
+    """For a source in several files, whose lines are numbered on: the lines before each file."""
     _expected: set[str] = field(default_factory=set)
 
     def omit(self, lines: np.ndarray, reason: str, *, expected: bool = False) -> None:
@@ -30,9 +32,7 @@ class Ledger:
             if expected:
                 self._expected.add(reason)
 
-    def without(
-        self, records: pd.DataFrame, mask: object, reason: str, *, expected: bool = False
-    ) -> pd.DataFrame:
+    def without(self, records: pd.DataFrame, mask: object, reason: str, *, expected: bool = False) -> pd.DataFrame:
         """``records``, which have a ``line`` column, less those under ``mask``."""
         omitted = np.asarray(mask, dtype=bool)
         if not omitted.any():
@@ -46,6 +46,10 @@ class Ledger:
 
     def places(self, lines: np.ndarray) -> str:
         distinct = np.unique(lines)
+        if self.files:
+            names, before = list(self.files), np.array(list(self.files.values()))
+            file = np.searchsorted(before, distinct) - 1
+            return listing(f"{names[at]}:{line - before[at]}" for at, line in zip(file, distinct, strict=True))
         return f"{self.place}{'s' * (len(distinct) > 1)} {listing(distinct)}"
 
     def counts(self) -> dict[str, int]:

@@ -18,9 +18,7 @@ def one_of(option: str, value: object, allowed: Sequence[str]) -> None:
         raise unknown(option, value, allowed)
 
 
-def settings(
-    option: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()
-) -> dict[str, Any]:
+def settings(option: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
     """A mapping that has each required key, and no key that is unknown."""
     if not isinstance(given, Mapping) or any(key not in given for key in required):
         raise DataError(f"{option} needs a mapping with the keys {listing(required)}, and got {given!r}.")

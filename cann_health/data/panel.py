@@ -18,7 +18,7 @@ from cann_health.data.files import FileOptions, Source
 from cann_health.data.histories import ALIVE, WORKING_COLUMNS, Histories, Policies
 from cann_health.data.ledger import Ledger
 from cann_health.data.options import as_graph, covariate_names, one_of
-from cann_health.errors import DataError
+from cann_health.errors import DataError, warn
 from cann_health.markov.states import StateSpace
 
 
@@ -38,7 +38,7 @@ class Panel(Data):
     unit_name = "person"
 
     timing: str = "visits"
-    """``visits``: moves between rows go unseen. ``exact``: every move is a row, at the age when it happened."""
+    """``visits``: moves between rows go unseen. ``exact``: every move is a row, at the age it happened."""
     attrition: pd.DataFrame | None = field(default=None, repr=False)
 
     @cached_property
@@ -58,7 +58,9 @@ class Panel(Data):
     def subset(self, units: np.ndarray) -> Self:
         return replace(super().subset(units), attrition=None)
 
-    def to_counts(self, timing: str | None = None, breaks: Sequence[float] | None = None) -> Counts:
+    def to_counts(
+        self, timing: str | None = None, breaks: Sequence[float] | None = None, ages: Sequence[int] | None = None
+    ) -> Counts:
         """Events and person-years by age last birthday, calendar year and covariates.
 
         With ``timing="midpoint"``, the default for visits, a move happens halfway between the rows that
@@ -66,7 +68,8 @@ class Panel(Data):
         states takes the shortest route, and an ``alive`` row leaves the last known state standing.
 
         ``breaks`` are the calendar years at which periods begin and end. The period [a, b) has the ``year``
-        (a + b - 1) / 2, the mean of its calendar years. Survey weights count, scaled to average one.
+        (a + b - 1) / 2, the mean of its calendar years. ``ages`` are the youngest and oldest age to keep.
+        What lies outside either is left out with a warning. Survey weights count, scaled to average one.
         """
         timing = timing or ("midpoint" if self.timing == "visits" else "exact")
         one_of("timing", timing, ["midpoint", "exact"])
@@ -78,6 +81,7 @@ class Panel(Data):
         stays = find_stays(self.states, code, age, opens, dated_death | (timing == "exact"))
         birth = (frame["year"].to_numpy() - age)[stays.row] if self.has_year else np.zeros(len(stays.row))
         edges = self._period_edges(breaks, stays, birth)
+        youngest, oldest = (0, np.inf) if ages is None else _rising("ages", ages, strictly=False)[[0, -1]]
         weight = frame["weight"].to_numpy() if "weight" in frame else np.ones(len(frame))
         weight = weight / weight[np.diff(self.unit_of_row, prepend=-1) != 0].mean()
         covariates = list(self.covariates)
@@ -85,6 +89,17 @@ class Panel(Data):
         cells, years, events = tabulate(
             self.source, self.states, stays, profile[stays.row], weight[stays.row], birth, edges
         )
+        wanted = cells["age"].between(youngest, oldest).to_numpy()
+        if breaks is not None:
+            wanted = wanted & cells["period"].between(1, len(edges) - 3).to_numpy()
+        if not wanted.any():
+            raise DataError(f"{self.source} has no exposure within these breaks and ages. Widen them.")
+        if not wanted.all():
+            warn(
+                f"{self.source}: left out {events[~wanted].sum():,.0f} events and {years[~wanted].sum():,.1f} "
+                "person-years outside the given breaks or ages."
+            )
+            cells, years, events = cells[wanted].reset_index(drop=True), years[wanted], events[wanted]
         row_of_profile = np.zeros(profile.max() + 1, dtype=int)
         row_of_profile[profile] = np.arange(len(frame))
         variables = frame[covariates].iloc[row_of_profile[cells["profile"]]].reset_index(drop=True)
@@ -100,21 +115,19 @@ class Panel(Data):
             return edges if self.has_year else edges[[0, -1]]
         if not self.has_year:
             raise DataError(f"{self.source} has no calendar year, so breaks cannot divide it. Remove breaks.")
-        edges = pd.to_numeric(np.atleast_1d(breaks), errors="coerce").astype(float)
-        if len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
-            raise DataError(f"breaks must be two or more rising calendar years, and got {breaks!r}.")
-        if first < edges[0] - 1e-9 or last > edges[-1] + 1e-9:
-            raise DataError(
-                f"{self.source} runs from {first:.2f} to {last:.2f}, and breaks from {edges[0]:g} to "
-                f"{edges[-1]:g}. Widen the breaks to cover it."
-            )
-        return edges
+        edges = _rising("breaks", breaks, strictly=True)
+        # One more period at each end catches what lies outside, so that it can be counted.
+        return np.concatenate([[min(first, edges[0]) - 1], edges, [max(last, edges[-1]) + 1]])
 
     def audit(self) -> dict[str, pd.DataFrame]:
         state, age = self.frame["state"], self.frame["age"].to_numpy()
+        before, after = self.state_codes[self.starts], self.state_codes[self.starts + 1]
+        size = len(self.states.names)
+        direct = np.isin(before * size + after, np.multiply(self.states.origins, size) + self.states.targets)
         extent = {
             "people": self.units,
             "intervals": len(self.starts),
+            "jumps_over_a_state": int(((before != after) & (np.minimum(before, after) >= 0) & ~direct).sum()),
             "person_years": (age[self.starts + 1] - age[self.starts]).sum(),
             "youngest": age.min(),
             "oldest": age.max(),
@@ -130,6 +143,14 @@ class Panel(Data):
         suffix = f" ({', '.join(how)})" if how else ""
         totals = {title + suffix: table for title, table in self.to_counts().totals().items()}
         return {**super().audit(), **tables, **totals}
+
+
+def _rising(option: str, given: Sequence[float], strictly: bool) -> np.ndarray:
+    values = pd.to_numeric(np.atleast_1d(given), errors="coerce").astype(float)
+    steps = np.diff(values)
+    if len(values) < 2 or not np.isfinite(values).all() or (steps <= 0 if strictly else steps < 0).any():
+        raise DataError(f"{option} must be at least two numbers, in rising order; it got {given!r}.")
+    return values
 
 
 def read_panel(
@@ -157,7 +178,7 @@ def read_panel(
     date_format: str | None = None,
     sheet: str | None = None,
 ) -> Panel:
-    """Read and check life histories: by default one row per observation, ``id, state, age, [year], [weight]``.
+    """Read and check life histories: by default a row per observation, ``id, state, age, [year]``.
 
     Args:
         source: A path or a DataFrame.
@@ -179,7 +200,7 @@ def read_panel(
         spells: For a row per spell, its ``{entry, exit, event}`` columns.
         time_unit: Of events: years, months, weeks or days since entry, ``"age"`` or ``"date"``. Of spells:
             ``"age"`` or ``"date"``.
-        tie_gap: How much earlier the first of two events at one time is put, in ``time_unit`` (days for dates).
+        tie_gap: How much earlier the first of two tied events is put, in ``time_unit`` (days for dates).
         on_invalid: ``"error"``, or ``"drop"`` to leave out people with impossible histories.
         recoveries: For those that the graph forbids: ``"error"``, ``"stay"`` in the earlier state, or
             ``"censor"`` the history before them.
@@ -245,9 +266,7 @@ def panel_of_records(
         covariates=tuple(covariates),
         source=ledger.source,
         unit_of_row=person,
-        held_out=checked.groupby(person)["held_out"].first().to_numpy() == 1
-        if "held_out" in checked
-        else None,
+        held_out=checked.groupby(person)["held_out"].first().to_numpy() == 1 if "held_out" in checked else None,
         left_out=ledger.counts(),
         ledger=ledger,
         timing=policies.timing,

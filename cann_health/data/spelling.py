@@ -4,12 +4,16 @@ import calendar
 import re
 from datetime import date, datetime
 from numbers import Real
+from string import ascii_lowercase
 
 import numpy as np
 
 from cann_health.data.headers import fold, tidy
 
-MISSING = frozenset({"", ".", "..", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "nat"})
+MISSING = frozenset({"", ".", "..", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "nat"}) | {
+    f".{letter}" for letter in ascii_lowercase
+}
+"""Ways to write a missing value, with Stata's and SAS's tagged ones."""
 YES_NO = {
     **dict.fromkeys(["1", "true", "t", "yes", "y", "wahr", "vrai", "是"], 1.0),
     **dict.fromkeys(["0", "false", "f", "no", "n", "falsch", "faux", "否"], 0.0),

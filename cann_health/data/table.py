@@ -70,14 +70,10 @@ class Table:
         positions = np.flatnonzero(rows)
         if not len(positions):
             return
-        values = [
-            "" if pd.isna(value) else str(value)[:40] for value in self._stored(column).iloc[positions[:5]]
-        ]
+        values = ["" if pd.isna(value) else str(value)[:40] for value in self._stored(column).iloc[positions[:5]]]
         shown = f" ({', '.join(map(repr, dict.fromkeys(values)))})" if any(values) else ""
         places = self.ledger.places(self.lines[positions])
-        raise DataError(
-            f"{self.name}: column {self.headers[column]!r} {problem} at {places}{shown}. {remedy}"
-        )
+        raise DataError(f"{self.name}: column {self.headers[column]!r} {problem} at {places}{shown}. {remedy}")
 
     def complete(self, column: str, values: np.ndarray) -> np.ndarray:
         """``values``, once none is missing."""
@@ -87,9 +83,7 @@ class Table:
     def numbers(self, column: str, *, open_ended: bool = False) -> np.ndarray:
         """Finite floats. With ``open_ended``, "110+" is 110."""
         values, unread = self._numbers(column, open_ended)
-        self.refuse(
-            column, unread, "is not a number", "Correct the value, or remove the row if it is a total."
-        )
+        self.refuse(column, unread, "is not a number", "Correct the value, or remove the row if it is a total.")
         self.refuse(column, np.isinf(values), "is infinite", "Correct the value.")
         return values
 
@@ -129,21 +123,14 @@ class Table:
         """
         codes, texts = self._distinct(column)
         chosen = {fold(label): label for label in known}
-        named = {
-            spelling.as_text(code): spelling.as_text(label)
-            for code, label in self._value_labels(column).items()
-        }
+        named = {spelling.as_text(code): spelling.as_text(label) for code, label in self._value_labels(column).items()}
         texts = [chosen.get(_whole(fold(text)), named.get(text, text)) for text in texts]
         rows = np.bincount(codes[codes >= 0], minlength=len(texts))
         for position in np.argsort(-rows, kind="stable"):
             chosen.setdefault(fold(texts[position]), texts[position])
         merged = [text if text in known else chosen[fold(text)] for text in texts]
-        respelled = sum(
-            n for n, old, new in zip(rows, texts, merged, strict=True) if old != new and new not in known
-        )
-        self.ledger.note(
-            f"labels in {self.headers[column]!r} that differ only by letter case were merged", respelled
-        )
+        respelled = sum(n for n, old, new in zip(rows, texts, merged, strict=True) if old != new and new not in known)
+        self.ledger.note(f"labels in {self.headers[column]!r} that differ only by letter case were merged", respelled)
         return _spread(merged, codes, object)
 
     def covariate(self, column: str, *, category: bool = False) -> np.ndarray:
@@ -173,9 +160,7 @@ class Table:
         if not unread.any() and not (values > 1e7).any():
             if self.options.date_format in _DAY_ZERO and column != "year":
                 return spelling.decimal_years(values, _DAY_ZERO[self.options.date_format])
-            remedy = (
-                "For a count of days, set date_format to 'excel' (from 1900) or 'stata' (from 1960, as SAS)."
-            )
+            remedy = "For a count of days, set date_format to 'excel' (from 1900) or 'stata' (from 1960, as SAS)."
             if column != "year":
                 self.refuse(column, (values < 1500) | (values > 2500), "is not a date or a year", remedy)
             self.refuse(column, np.abs(values) > 2500, "is not a year", "Give calendar years, or dates.")
@@ -224,15 +209,11 @@ class Table:
             texts = [text.removesuffix("+").strip() for text in texts]
         # A workbook or DataFrame may mix true numbers, which need no reading, with numbers as text.
         is_true = (
-            stored.map(spelling.is_number).to_numpy(bool)
-            if stored.dtype == object
-            else np.zeros(len(codes), bool)
+            stored.map(spelling.is_number).to_numpy(bool) if stored.dtype == object else np.zeros(len(codes), bool)
         )
         written = np.unique(codes[~is_true & (codes >= 0)])
         mark = self.options.decimal or _mark_shown(texts[code] for code in written)
-        unclear = (
-            _spread([bool(re.fullmatch(spelling.EITHER_MARK, text)) for text in texts], codes) == 1
-        ) & ~is_true
+        unclear = (_spread([bool(re.fullmatch(spelling.EITHER_MARK, text)) for text in texts], codes) == 1) & ~is_true
         if mark is None and unclear.any():
             mark = self._file_mark
             has_comma = any("," in texts[code] for code in np.unique(codes[unclear]))
@@ -295,9 +276,7 @@ def read_table(
     for ours in renamed:
         if ours not in (*required, *optional):
             hint = "Write columns as {our name: your header}."
-            raise DataError(
-                f"{unknown('name in columns', ours, dict.fromkeys([*required, *optional]))} {hint}"
-            )
+            raise DataError(f"{unknown('name in columns', ours, dict.fromkeys([*required, *optional]))} {hint}")
     claimed = {fold(theirs) for theirs in renamed.values() if theirs}
     names = [*required, *(ours for ours in optional if ours in renamed or fold(ours) not in claimed)]
     headers = {ours: theirs for ours in names if (theirs := renamed.get(ours, ours)) is not None}

@@ -1,0 +1,315 @@
+"""Repeated cross-sections: the people in each state by year, age and covariates."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+
+from cann_health.data.base import Data
+from cann_health.data.files import FileOptions, Source
+from cann_health.data.ledger import Ledger
+from cann_health.data.options import as_graph, covariate_names, one_of, settings
+from cann_health.data.prevalence_deaths import AGE_AT, cohort_mortality, net_migration
+from cann_health.data.prevalence_files import (
+    Grid,
+    Labels,
+    Layout,
+    Rows,
+    match_labels,
+    refuse_summed_level,
+    require_single_ages,
+)
+from cann_health.data.prevalence_shares import AMOUNTS, interpolate, read_surveys
+from cann_health.errors import DataError, listing
+from cann_health.markov.states import StateSpace
+
+_FILE_OPTIONS = ("encoding", "decimal", "sheet")
+_OWN_NAMES = ("population", "prevalence", "rate", "probability", "end", "part", "amount", "line", "profile", "people")
+# A last age that outnumbers the one before it by this much, year after year, holds everyone older too.
+_OPEN_RATIO = 1.25
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prevalence(Data):
+    """Rows of ``year, age, state, population, covariates``, and the same people as an array over ``grid``."""
+
+    unit_name = "cell"
+
+    grid: Grid = field(repr=False)
+    people: np.ndarray = field(repr=False)
+    """(years, profiles, ages, living states). Years that are not ``observed`` are interpolated."""
+    observed: np.ndarray = field(repr=False)
+    """(years,): whether the year is in ``frame``, and so is compared with a model."""
+    mortality: np.ndarray | None = field(repr=False)
+    """(years, profiles, ages): the probability that a cell's people die within a year, if death rates were given."""
+    migration: np.ndarray = field(repr=False)
+    """(years, profiles, ages): net migration over the year that follows, as a share of a cell's survivors."""
+    open_age: bool = False
+    """Whether the oldest age stands for everyone older too."""
+    birthdays: str = "census"
+    other_ledgers: Mapping[str, Ledger] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of_people(
+        cls,
+        grid: Grid,
+        states: StateSpace,
+        people: np.ndarray,
+        source: str,
+        *,
+        observed: np.ndarray | None = None,
+        mortality: np.ndarray | None = None,
+        open_age: bool = False,
+        birthdays: str = "census",
+    ) -> Self:
+        observed = np.ones(len(grid.years), dtype=bool) if observed is None else observed
+        cells = replace(grid, years=grid.years[observed]).cells()
+        cell = np.repeat(np.arange(len(cells)), len(states.living))
+        frame = cells.iloc[cell].reset_index(drop=True)
+        frame.insert(2, "state", np.tile(states.living, len(cells)))
+        frame.insert(3, "population", people[observed].ravel())
+        migration = np.zeros(grid.shape)
+        if mortality is not None:
+            migration = net_migration(source, grid, people.sum(-1), mortality, open_age)
+        return cls(
+            frame=frame,
+            states=states,
+            covariates=tuple(grid.profiles),
+            source=source,
+            unit_of_row=cell,
+            grid=grid,
+            people=people,
+            observed=observed,
+            mortality=mortality,
+            migration=migration,
+            open_age=open_age,
+            birthdays=birthdays,
+        )
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The share of each cell's people in each living state; equal shares where a cell is empty."""
+        totals = self.people.sum(-1, keepdims=True)
+        equal = np.full(self.people.shape, 1 / len(self.states.living))
+        return np.divide(self.people, totals, out=equal, where=totals > 0)
+
+    def to_counts(self) -> NoReturn:
+        raise DataError(
+            f"{self.source} holds cross-sections, which show no transitions to count or to hold out. "
+            "Fit them with ch.fit(data, 'trend'), or with task=prevalence on the command line."
+        )
+
+    def subset(self, units: np.ndarray) -> NoReturn:
+        self.to_counts()
+
+    def audit(self) -> dict[str, pd.DataFrame]:
+        tables = super().audit()
+        tables.update({f"Rows of the {kind} file": ledger.rows() for kind, ledger in self.other_ledgers.items()})
+        totals = pd.DataFrame(self.people.sum((1, 2)), columns=list(self.states.living))
+        totals.insert(0, "year", self.grid.years)
+        if self.mortality is not None:
+            deaths = self.people.sum(-1) * self.mortality
+            migrants = ((self.people.sum(-1) - deaths) * self.migration).sum((1, 2))
+            totals = totals.assign(deaths=deaths.sum((1, 2)), net_migration=np.append(migrants[:-1], np.nan))
+        return {**tables, "People by year": totals[self.observed]}
+
+
+def read_prevalence(
+    source: Source,
+    states: StateSpace | Iterable[str],
+    *,
+    covariates: Sequence[str] = (),
+    categories: Sequence[str] = (),
+    columns: Mapping[str, str | None] | None = None,
+    labels: Labels | None = None,
+    population: Source | Mapping[str, Any] | None = None,
+    mortality: Source | Mapping[str, Any] | None = None,
+    ages: Sequence[int] | None = None,
+    age_groups: Sequence[int] | None = None,
+    birthdays: str = "census",
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Prevalence:
+    """Read and check cross-sections: by default rows of ``year, age, state, population``, by single age.
+
+    Args:
+        source: A path or a DataFrame. With ``population`` it holds surveys instead, by age group and in any
+            years: shares in ``prevalence``, records with a ``weight``, or counts in ``population``.
+        states: The graph.
+        covariates, categories: Further columns, in every file, and those that only look like numbers.
+        columns: ``{our name: your header}`` for ``source``.
+        labels: ``{column: {label: meaning}}`` for every file. A meaning of None leaves the rows out.
+        population: ``year, age, population`` by single age. For options, a mapping with ``path`` and any of
+            ``columns``, ``open_age`` (the oldest age holds everyone older), ``encoding``, ``decimal``, ``sheet``.
+        mortality: ``year, age`` and a ``rate`` or ``probability``; net migration is zero without it. As a mapping
+            it takes ``age_at`` ("death", "year_start" or "year_end") in place of ``open_age``.
+        ages: ``[youngest, oldest]``, to use less than the files cover.
+        age_groups: The first age of each group into which records are pooled; the last group is open.
+        birthdays: "census" ages everyone from exact age x, as Park and Sherris do. "spread" has birthdays fall
+            through the year, so that half of it is lived at the next age.
+        encoding, decimal, sheet: For a ``source`` that could be read in two ways.
+    """
+    graph = as_graph(states)
+    if graph is None:
+        raise DataError("Cross-sections show no transitions, so states must list them, as in ['healthy->dead', ...].")
+    one_of("birthdays", birthdays, ["census", "spread"])
+    layout = Layout(*covariate_names(covariates, categories, _OWN_NAMES), labels or {})
+    options = FileOptions(encoding=encoding, decimal=decimal, sheet=sheet)
+    rows = layout.read(source, ["state", *AMOUNTS], columns, options, graph.living)
+    span = _rising_ages("ages", ages, "[60, 99]", count=2)
+    others = {}
+    if population is None:
+        if age_groups is not None:
+            raise DataError("age_groups pools survey records, which need a population by single age. Add population=.")
+        grid, people, observed, open_age = _from_counts(rows, graph, span)
+    else:
+        census, own = _other_file("population", population, layout, ["population"], "open_age", rows)
+        groups = _rising_ages("age_groups", age_groups, "[60, 70, 80]")
+        grid, people, open_age = _from_surveys(rows, census, graph, span, groups, own.get("open_age"))
+        observed, others["population"] = None, census.table.ledger
+    dying = None
+    if mortality is not None:
+        rates, own = _other_file("mortality", mortality, layout, ["probability", "rate"], "age_at", rows)
+        one_of("age_at", own.get("age_at", "death"), AGE_AT)
+        dying = cohort_mortality(rates, grid, own.get("age_at", "death"), birthdays)
+        others["mortality"] = rates.table.ledger
+    data = Prevalence.of_people(
+        grid, graph, people, rows.name, observed=observed, mortality=dying, open_age=open_age, birthdays=birthdays
+    )
+    return replace(data, left_out=rows.table.ledger.counts(), ledger=rows.table.ledger, other_ledgers=others)
+
+
+def _rising_ages(option: str, given: Any, example: str, count: int | None = None) -> list[int] | None:
+    if given is None:
+        return None
+    ages = list(given) if isinstance(given, Iterable) else []
+    whole = bool(ages) and all(isinstance(age, Integral) for age in ages) and count in (None, len(ages))
+    if not whole or any(low >= high for low, high in pairwise(ages)):
+        raise DataError(f"{option} takes whole ages in rising order, such as {example}, and got {given!r}.")
+    return ages
+
+
+def _other_file(
+    option: str, given: Any, layout: Layout, amounts: list[str], own_key: str, first: Rows
+) -> tuple[Rows, dict[str, Any]]:
+    given = given if isinstance(given, Mapping) else {"path": given}
+    own = settings(option, given, ["path"], ["columns", own_key, *_FILE_OPTIONS])
+    options = FileOptions(**{name: own.get(name) for name in _FILE_OPTIONS})
+    rows = layout.read(own["path"], amounts, own.get("columns"), options)
+    if isinstance(own["path"], pd.DataFrame):
+        rows.table.ledger.source = f"the {option} DataFrame"
+    match_labels(rows, first)
+    return rows, own
+
+
+def _grid(rows: Rows, first_year: float, last_year: float, youngest: float, oldest: float) -> Grid:
+    years = rows.frame["year"]
+    offset = years - first_year
+    remedy = "Cohorts are followed a year at a time: date every count alike, as 2018 or as 2018.5."
+    rows.table.refuse("year", ((offset - offset.round()).abs() > 1e-6).to_numpy(), "is not whole years apart", remedy)
+    rows.table.refuse("year", (offset.abs() > 500).to_numpy(), f"is centuries from {first_year:g}", "Correct it.")
+    if oldest <= youngest:
+        raise DataError(f"{rows.name} has fewer than two ages in use, so no cohort can be followed. Add more ages.")
+    return Grid(first_year + np.arange(round(last_year - first_year) + 1), _profiles(rows), np.arange(youngest, oldest + 1.0))
+
+
+def _profiles(rows: Rows) -> pd.DataFrame:
+    names = list(rows.covariates)
+    if not names:
+        return pd.DataFrame(index=range(1))
+    return rows.frame[names].drop_duplicates().sort_values(names).reset_index(drop=True)
+
+
+def _head_counts(rows: Rows, remedy: str) -> np.ndarray:
+    rows.table.require(["population"])
+    require_single_ages(rows, remedy)
+    people = rows.table.amounts("population")
+    rows.refuse_repeats()
+    refuse_summed_level(rows, people)
+    return people
+
+
+def _is_open(rows: Rows, grid: Grid, totals: np.ndarray, declared: Any) -> bool:
+    """Whether the grid's oldest age holds everyone older. One that seems to, and does not say so, is refused."""
+    oldest = grid.ages[-1]
+    marked = np.isinf(rows.frame["end"]).to_numpy() & (grid.locate(rows) >= 0).all(0)
+    remedy = "If it is a total, leave it out with labels; otherwise stop below it with ages=[youngest, oldest]."
+    rows.table.refuse("age", marked & (rows.frame["age"] < oldest).to_numpy(), "is open, with ages above it,", remedy)
+    if declared is not None and not isinstance(declared, bool):
+        raise DataError(f"open_age is true or false, and got {declared!r}.")
+    is_last = oldest == rows.frame["age"].max()
+    if marked.any() or declared is not None or not is_last:
+        return bool(marked.any() or (declared and is_last))
+    top, below = totals[..., -1].sum(1), totals[..., -2].sum(1)
+    if len(top) > 1 and (top > _OPEN_RATIO * below).mean() > 0.5:
+        raise DataError(
+            f"{rows.name}: age {oldest:g} has {top.sum() / max(below.sum(), 1):.1f} times as many people as age "
+            f"{oldest - 1:g}, so it seems to hold everyone older too. Write it as {oldest:g}+, set open_age in the "
+            f"options of population, or stop below it with ages=[{grid.ages[0]:g}, {oldest - 1:g}]."
+        )
+    return False
+
+
+def _from_counts(rows: Rows, graph: StateSpace, span: list[int] | None) -> tuple[Grid, np.ndarray, np.ndarray, bool]:
+    surveys = "For surveys by age group, also give the population by single age, as population=."
+    if "population" not in rows.table and any(name in rows.table for name in AMOUNTS):
+        raise DataError(f"{rows.name} holds shares or weights, and no column 'population'. {surveys}")
+    rows.table.require(["state"])
+    counts, frame = _head_counts(rows, surveys), rows.frame
+    absent = [state for state in graph.living if state not in set(frame["state"])]
+    if absent:
+        raise DataError(f"{rows.name} has no rows for {listing(absent)}. Add them, or change the graph.")
+    grid = _grid(rows, frame["year"].min(), frame["year"].max(), *(span or (frame["age"].min(), frame["age"].max())))
+    by_state = [grid.gather(rows, np.where(frame["state"] == state, counts, np.nan)) for state in graph.living]
+    people = np.stack(by_state, axis=-1)
+    observed = np.isin(np.arange(len(grid.years)), grid.locate(rows)[0])
+    missing = np.isnan(people) & observed[:, None, None, None]
+    if missing.all(-1)[observed].all():
+        raise DataError(f"{rows.name} has nobody aged {grid.ages[0]:g} to {grid.ages[-1]:g}. Change ages.")
+    grid.refuse_gaps(rows.name, missing.all(-1))
+    if missing.any():
+        first = np.argwhere(missing)[0]
+        place = f"{graph.living[first[3]]} at {grid.describe(first)}"
+        rows.table.ledger.note(f"states with no row were taken to be empty, first {place}", missing.sum())
+    people = np.nan_to_num(people[observed])
+    for year in grid.years[observed][people.sum((1, 2, 3)) == 0]:
+        raise DataError(f"{rows.name}: the population of {year:g} is zero. Correct it, or remove that year.")
+    open_age = _is_open(rows, grid, people.sum(-1), None)
+    weights = np.stack([np.interp(grid.years, grid.years[observed], own) for own in np.eye(len(people))], axis=1)
+    rows.table.ledger.note("in years with no survey, the people of the youngest age were interpolated", (~observed).sum())
+    rows.close((grid.locate(rows) >= 0).all(0))
+    return grid, np.tensordot(weights, people, 1), observed, open_age
+
+
+def _from_surveys(
+    rows: Rows, census: Rows, graph: StateSpace, span: list[int] | None, groups: list[int] | None, declared: Any
+) -> tuple[Grid, np.ndarray, bool]:
+    counts = _head_counts(census, "Give the population by single age.")
+    profiles = _profiles(census)
+    for name in rows.covariates[-1:]:
+        problem = f"has a combination of covariates that {census.name} lacks"
+        rows.table.refuse(name, rows.profile_of(profiles) < 0, problem, "Add its population, or remove those rows.")
+    surveys = read_surveys(rows, graph.living, profiles, groups)
+    known_ages = np.arange(census.frame["age"].min(), census.frame["age"].max() + 1)
+    youngest = max(min(survey.first[0] for survey in surveys.values()), known_ages[0])
+    oldest = min(max(survey.end[-1] for survey in surveys.values()) - 1, known_ages[-1])
+    # The census may be dated within the year, as at 30 June; the grid takes its dates between the surveys.
+    part = census.frame["year"].iloc[0] % 1
+    first, last = min(surveys)[0], max(surveys)[0]
+    first, last = np.ceil(first - part - 1e-6) + part, np.floor(last - part + 1e-6) + part
+    if last < first:
+        raise DataError(f"No date of {census.name} lies within the surveys of {rows.name}. Date them alike.")
+    grid = _grid(census, first, last, *(span or (youngest, oldest)))
+    totals = grid.gather(census, counts)
+    grid.refuse_gaps(census.name, np.isnan(totals))
+    open_age = _is_open(census, grid, totals, declared)
+    everyone = replace(grid, ages=known_ages)
+    shares = interpolate(rows.name, surveys, grid, everyone, everyone.gather(census, counts))
+    rows.close((rows.frame["age"] >= (groups or [0])[0]).to_numpy())
+    census.close((grid.locate(census) >= 0).all(0))
+    return grid, totals[..., None] * shares, open_age

@@ -1,0 +1,1 @@
+"""Readers for surveys in the files that their publishers release."""

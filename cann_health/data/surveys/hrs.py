@@ -1,0 +1,121 @@
+"""The Health and Retirement Study, from the RAND HRS Longitudinal File."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from cann_health.data.adl import Adl
+from cann_health.data.files import FileOptions, Source
+from cann_health.data.histories import ALIVE
+from cann_health.data.panel import Panel
+from cann_health.data.surveys.interviews import chosen_covariates, coded, partial_dates, survey_graph, survey_panel
+from cann_health.data.table import Table, read_table
+from cann_health.errors import DataError
+from cann_health.markov.states import StateSpace
+
+COVARIATES = ("female", "married", "smokes", "drinks", "schooling")
+
+_ITEMS = ("WALKRA", "DRESSA", "BATHA", "EATA", "BEDA", "TOILTA")
+_FIXED = ("RABDATE", "RABYEAR", "RABMONTH", "RADDATE", "RADYEAR", "RADMONTH", "RAEDYRS")
+_ANSWERS = {"married": ("MSTAT", [1], range(2, 9)), "smokes": ("SMOKEN", [1], [0]), "drinks": ("DRINK", [1], [0])}
+_DATES = ("IWEND", "IWMID", "IWBEG")
+_RESPONDED, _SILENT, _DIED, _DIED_EARLIER = 1, 4, 5, 6
+
+
+def read_hrs(
+    source: Source,
+    states: StateSpace | Iterable[str] | None = None,
+    *,
+    covariates: Sequence[str] = ("female",),
+    threshold: int | Sequence[int] = 2,
+    first_wave: int = 1998,
+    last_wave: int | None = None,
+    youngest: float = 50,
+    weighted: bool = False,
+    recoveries: str = "error",
+) -> Panel:
+    """A panel from the waves of ``first_wave`` to ``last_wave`` (years), from the age ``youngest``.
+
+    Someone is disabled who has some difficulty with ``threshold`` or more of the six activities.
+    If ``weighted``, each person has the respondent weight of their first interview.
+    """
+    graph, names = survey_graph(states), chosen_covariates(covariates, COVARIATES)
+    adl = Adl.of({"items": _ITEMS, "threshold": threshold})
+    asked = [*(_ANSWERS[name][0] for name in names if name in _ANSWERS), *(["WTRESP"] if weighted else [])]
+    numbers = [number for number in range(1, 30) if first_wave <= 1990 + 2 * number <= (last_wave or 9999)]
+    by_wave = [f"R{number}{name}" for number in numbers for name in ("IWSTAT", *_DATES, *_ITEMS, *asked)]
+    table = read_table(source, ["HHIDPN", "RAGENDER"], [*_FIXED, *by_wave], options=FileOptions(date_format="stata"))
+    numbers = [number for number in numbers if f"R{number}IWSTAT" in table]
+    if len(numbers) < 2:
+        raise DataError(
+            f"{table.name} has under two waves (R4IWSTAT, ...) from {first_wave} to {last_wave or 'its end'}. "
+            "Give the RAND HRS Longitudinal File, and first_wave and last_wave as years."
+        )
+    table.require(["RABDATE", "RADDATE", *(["RAEDYRS"] if "schooling" in names else [])])
+    ledger = table.ledger
+    people = pd.DataFrame(
+        {
+            "line": table.lines,
+            "id": table.complete("HHIDPN", table.numbers("HHIDPN")).astype(np.int64),
+            "birth": _dates(table, "RAB")["best"],
+            "female": coded(table.numbers("RAGENDER"), yes=[2], no=[1]),
+            "schooling": table.numbers("RAEDYRS") if "RAEDYRS" in table else np.nan,
+        }
+    )
+    table.refuse("HHIDPN", people["id"].duplicated().to_numpy(), "repeats an id", "Give one row per person.")
+    people = pd.concat([people, _dates(table, "RAD")], axis="columns")
+    records = pd.concat([people.assign(**_wave(table, n, asked, adl, graph)) for n in numbers], ignore_index=True)
+    responded = records["status"] == _RESPONDED
+    usual_date = records["wave"].map(records[responded].groupby("wave")["year"].median())
+    records["reported"] = usual_date.fillna(records["wave"] + 0.5)
+    undated = responded & records["year"].isna()
+    ledger.note("interviews with no date were put at their wave's median date", undated.sum())
+    records["year"] = records["year"].where(responded).fillna(records["reported"])
+    # A non-respondent is only presumed alive, and a death that was reported later may show otherwise.
+    silent = records["status"] == _SILENT
+    outdated = silent & (records["best"] <= records["year"])
+    # A death is used only if some wave could have seen the person alive instead. Those that the file learns of
+    # after the last wave, or after someone left the study, have no survivors to be set against.
+    died = records["status"].isin([_DIED, _DIED_EARLIER]) | outdated
+    deaths = records[died].drop_duplicates("id").reset_index(drop=True)
+    ledger.note("deaths reported late were dated before a wave that presumed life", records["id"][outdated].nunique())
+    unseen = people["best"].notna() & ~people["id"].isin(deaths["id"])
+    ledger.omit(table.lines[unseen], "death after the person's follow-up ended", expected=True)
+    visits = ledger.without(records, ~(responded | silent) | outdated, "no interview at that wave", expected=True)
+    visits = ledger.without(
+        visits, visits["year"] - visits["birth"] < youngest, "under the youngest age", expected=True
+    )
+    kept = ["line", "id", "wave", "state", "year", "birth", *names, *(["weight"] if weighted else [])]
+    return survey_panel(visits[kept], deaths, graph, names, recoveries, ledger)
+
+
+def _dates(table: Table, prefix: str) -> pd.DataFrame:
+    """Dates of birth or death. The file has them to the month, on a nominal day."""
+    nothing = np.full(len(table), np.nan)
+    year, month = (table.numbers(prefix + part) if prefix + part in table else nothing for part in ("YEAR", "MONTH"))
+    dates, given = partial_dates(year, month, nothing), pd.Series(table.dates(f"{prefix}DATE"))
+    return dates.assign(
+        best=given.fillna(dates["best"]),
+        latest=dates["latest"].fillna(given + 1 / 24),
+        patched=dates["patched"] & given.isna(),
+    )
+
+
+def _wave(table: Table, number: int, asked: Sequence[str], adl: Adl, graph: StateSpace) -> dict[str, object]:
+    prefix = f"R{number}"
+    table.require(prefix + name for name in ("IWEND", *_ITEMS, *asked))
+    dates = pd.DataFrame({name: table.dates(prefix + name) for name in _DATES if prefix + name in table})
+    answers = np.column_stack([coded(table.numbers(prefix + item), yes=[1], no=[0]) for item in _ITEMS])
+    return {
+        "wave": 1990 + 2 * number,
+        "status": table.numbers(f"{prefix}IWSTAT"),
+        "year": dates.bfill(axis="columns").iloc[:, 0],
+        "state": pd.Series(adl.states(answers, graph), dtype=object).fillna(ALIVE),
+        "weight": table.numbers(f"{prefix}WTRESP") if "WTRESP" in asked else np.nan,
+        **{
+            name: coded(table.numbers(prefix + variable), yes, list(no))
+            for name, (variable, yes, no) in _ANSWERS.items()
+            if variable in asked
+        },
+    }
