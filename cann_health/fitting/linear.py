@@ -11,6 +11,7 @@ from cann_health.fitting.options import Options, Wide, pick
 from cann_health.fitting.start import start_log_intensity
 from cann_health.likelihoods.base import LinearPredictor, Tally
 from cann_health.models.base import IntensityModel
+from cann_health.models.design import INTERCEPT
 from cann_health.models.loglinear import LogLinear
 from cann_health.models.terms import expand_terms
 
@@ -76,7 +77,7 @@ class LinearProblem:
         maximum = maximise(objective, derivatives, initial)
         if not maximum.converged:
             warn(f"{self.job.name}: Newton's method did not converge. Try fewer terms, or ridge=1.")
-        self._name_undetermined(maximum.inverse_information)
+        self._name_undetermined(maximum.point, maximum.inverse_information)
         covariance = likelihood.covariance(predictor, maximum.point, unit_weights, maximum.inverse_information)
         model = self.template.with_weights(maximum.point, covariance)
         model.about["log_likelihood"] = float(likelihood.total(predictor(maximum.point), unit_weights))
@@ -112,13 +113,17 @@ class LinearProblem:
             orthonormal_basis(design, columns, place)
             require_events_at_each_level(design, columns, tally.events[at_risk, at], self.job.variables, place)
 
-    def _name_undetermined(self, covariance: Tensor) -> None:
+    def _name_undetermined(self, weights: Tensor, covariance: Tensor) -> None:
         error = (self.to_effects @ covariance * self.to_effects).sum(1).sqrt()
         # An intercept is judged at the middle of the data, which is where its weight applies.
         error = torch.where(self.to_effects.any(1), error, covariance.diagonal().sqrt())
         vague = (error > _UNDETERMINED).numpy()
-        if vague.any():
-            rows = self.template.coefficients()[vague]
+        if not vague.any():
+            return
+        # One level with no events unsettles the middle too, while the intercept as it is printed stands.
+        rows = self.template.with_weights(weights, covariance).coefficients()[vague]
+        rows = rows[(rows["term"] != INTERCEPT.label) | (rows["std_error"] > _UNDETERMINED)]
+        if len(rows):
             names = listing((f"{row.term} in {row.transition}" for row in rows.itertuples()), most=12)
             warn(
                 f"{self.job.name}: the data do not determine {names}. Do not read these estimates; "

@@ -10,6 +10,8 @@ _MOST_STEPS = 200
 _LONGEST_STEP = 3.0
 _GAIN_TOLERANCE = 1e-9
 _ROUNDING = 1e-13
+# A full step up a quadratic gains half of slope x step; along a decaying exponential, 0.63 of it.
+_AMPLE_GAIN = 0.6
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ def maximise(
             step = step / 2
         else:
             break
+        # Where an estimate runs off to infinity, full steps fall ever short. Longer ones end the run sooner.
+        if not converged and reached - value > _AMPLE_GAIN * float(gradient @ step):
+            while float(step.abs().max()) < _LONGEST_STEP and (further := float(objective(point + 2 * step))) > reached:
+                step, reached = 2 * step, further
         point, value = point + step, reached
         gradient, information = derivatives(point)
         if converged:

@@ -11,7 +11,8 @@ from cann_health.data.panel import Panel
 from cann_health.likelihoods.base import Tally
 from cann_health.likelihoods.panel import PanelLikelihood, Pieces, Selection
 from cann_health.likelihoods.panel_chains import Chains
-from cann_health.markov.kernels import MOST_LOG_INTENSITY, generator, transition_and_occupancy
+from cann_health.markov.kernels import MOST_LOG_INTENSITY
+from cann_health.markov.many_states import transition_block
 from cann_health.markov.two_states import two_state_transition
 
 # A chain less likely than this counts as this likely, so that absurd intensities leave every gradient finite.
@@ -99,25 +100,21 @@ class VisitLikelihood(PanelLikelihood):
         """P (from, to, pieces) and u (from, pieces), from log intensities (transitions, pieces)."""
         living = len(self.states.living)
         intensity = log_intensity.clamp(max=MOST_LOG_INTENSITY).exp()
-        undated = (spans.undated != _NONE).nonzero().squeeze(1)
         if self.closed_form:
             between = self.leaves.new_tensor([target < living for target in self.states.targets])
             amounts = intensity * spans.years
             matrices = two_state_transition((self.leaves * between) @ amounts, (self.leaves * (1 - between)) @ amounts)
         else:
-            whole = self._general(log_intensity, spans.years)
-            matrices = whole[:, :living, :living].permute(1, 2, 0).contiguous()
+            matrices = transition_block(self.states, log_intensity, spans.years, living)
         endings = (matrices * (spans.seen + self.leaves @ (intensity * spans.fatal))).sum(1)
+        undated = (spans.undated != _NONE).nonzero().squeeze(1)
         if len(undated):
-            whole = (
-                self._general(log_intensity[:, undated], spans.years[undated]) if self.closed_form else whole[undated]
-            )
-            dying = whole[torch.arange(len(undated), device=undated.device), :living, spans.undated[undated]]
-            endings = endings.index_add(1, undated, dying.T)
+            # Not one less the chance of living, which has no digits left when deaths are rare, and no cause.
+            size = len(self.states.names)
+            whole = transition_block(self.states, log_intensity[:, undated], spans.years[undated], size)
+            dying = whole[:living].gather(1, spans.undated[undated].expand(living, 1, -1))
+            endings = endings.index_add(1, undated, dying.squeeze(1))
         return matrices, endings
-
-    def _general(self, log_intensity: Tensor, years: Tensor) -> Tensor:
-        return transition_and_occupancy(generator(self.states, log_intensity.T), years)[0]
 
     def _by_person(self, selection: Selection, log_intensity: Tensor) -> Tensor:
         chains = Chains.of(self.opens[selection.pieces])
