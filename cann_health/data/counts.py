@@ -1,7 +1,7 @@
 """Events and exposure by transition and cell."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -30,6 +30,9 @@ class Counts(Data):
     """
 
     unit_name = "cell"
+
+    panel_audit: Callable[[], dict[str, pd.DataFrame]] | None = field(default=None, repr=False)
+    """For counts made from a panel, the tables that account for that panel's rows."""
 
     @classmethod
     def of_cells(
@@ -65,7 +68,10 @@ class Counts(Data):
         }
 
     def audit(self) -> dict[str, pd.DataFrame]:
-        return {**super().audit(), **self.totals()}
+        return {**(self.panel_audit or super().audit)(), **self.totals()}
+
+    def subset(self, units: np.ndarray) -> Self:
+        return replace(super().subset(units), panel_audit=None)
 
     @cached_property
     def cells(self) -> pd.DataFrame:

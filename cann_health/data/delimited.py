@@ -72,7 +72,8 @@ def _as_utf8(name: str, content: bytes, wanted: Collection[str], encoding: str |
         if content.isascii() or _decodes(content, "utf-8"):
             return content
         codec = _guess_code_page(name, content, wanted)
-        warn(f"{name} is not UTF-8 and was read as {codec}. If its labels look wrong, set encoding.")
+        if codec != "utf-8":
+            warn(f"{name} is not UTF-8 and was read as {codec}. If its labels look wrong, set encoding.")
     try:
         return content.decode(codec).encode()
     except LookupError:
@@ -105,6 +106,10 @@ def _guess_code_page(name: str, content: bytes, wanted: Collection[str]) -> str:
         start = content[:100_000].decode(codec, errors="replace")
         if any(column in start for column in accented) and _decodes(content, codec):
             return codec
+    as_utf8 = content[:5_000_000].decode(errors="replace")
+    faults = as_utf8.count("\ufffd")
+    if faults <= 3 and len(re.findall(r"[^\x00-\x7f]", as_utf8)) > 4 * faults > 0:
+        return "utf-8"  # A stray byte in UTF-8: decoding names its line.
     # Western accents stand alone among ASCII letters; Chinese characters are pairs of high bytes.
     runs = re.findall(rb"[\x80-\xff]+", content[:5_000_000])
     paired = sum(len(run) % 2 == 0 for run in runs) > 0.8 * len(runs)

@@ -106,7 +106,8 @@ class Panel(Data):
         if self.has_year:
             variables.insert(0, "year", ((edges[:-1] + edges[1:] - 1) / 2)[cells["period"]])
         variables.insert(0, "age", cells["age"].astype(float))
-        return Counts.of_cells(variables, self.states, events, years[:, self.states.origins], self.source)
+        counts = Counts.of_cells(variables, self.states, events, years[:, self.states.origins], self.source)
+        return replace(counts, panel_audit=self._follow_up)
 
     def _period_edges(self, breaks: Sequence[float] | None, stays: Stays, birth: np.ndarray) -> np.ndarray:
         first, last = (stays.start + birth).min(), (stays.end + birth).max()
@@ -120,6 +121,12 @@ class Panel(Data):
         return np.concatenate([[min(first, edges[0]) - 1], edges, [max(last, edges[-1]) + 1]])
 
     def audit(self) -> dict[str, pd.DataFrame]:
+        how = ["mid-point timing"] * (self.timing == "visits") + ["weighted"] * ("weight" in self.frame)
+        suffix = f" ({', '.join(how)})" if how else ""
+        totals = {title + suffix: table for title, table in self.to_counts().totals().items()}
+        return {**self._follow_up(), **totals}
+
+    def _follow_up(self) -> dict[str, pd.DataFrame]:
         state, age = self.frame["state"], self.frame["age"].to_numpy()
         before, after = self.state_codes[self.starts], self.state_codes[self.starts + 1]
         size = len(self.states.names)
@@ -139,10 +146,7 @@ class Panel(Data):
         }
         if self.attrition is not None:
             tables[f"Attrition by {self.attrition.columns[0]}"] = self.attrition
-        how = ["mid-point timing"] * (self.timing == "visits") + ["weighted"] * ("weight" in self.frame)
-        suffix = f" ({', '.join(how)})" if how else ""
-        totals = {title + suffix: table for title, table in self.to_counts().totals().items()}
-        return {**super().audit(), **tables, **totals}
+        return {**super().audit(), **tables}
 
 
 def _rising(option: str, given: Sequence[float], strictly: bool) -> np.ndarray:

@@ -99,7 +99,7 @@ def history(panel, id_):
 def test_1998_has_its_own_codes_for_smoking_drinking_and_residence(panel):
     rows = history(panel, 198)
     assert rows["state"].tolist() == ["healthy", "disabled", "dead"]
-    assert rows[["smokes", "drinks", "urban"]].to_numpy()[:2].tolist() == [[1, 0, 0], [0, 0, 1]]
+    assert rows[["smoker", "drinker", "urban"]].to_numpy()[:2].tolist() == [[1, 0, 0], [0, 0, 1]]
     assert history(panel, 598)["urban"].iloc[3] == 0
 
 
@@ -182,5 +182,5 @@ def test_all_seven_files_load_under_the_published_names_and_positions(tmp_path, 
         (tmp_path / f"36692-000{number}-Setup.sps").write_text(f"DATA LIST FILE=DATA /\n{' '.join(ranges)}\n.")
     panel = read_clhls(tmp_path)
     assert panel.frame.groupby("id").size().tolist() == [7, 6, 5, 4, 3, 2]
-    assert (panel.frame[["urban", "married", "smokes", "drinks"]] == 1).all(axis=None)
+    assert (panel.frame[["urban", "spouse", "smoker", "drinker"]] == 1).all(axis=None)
     assert not [change for change in panel.ledger.changed if "missing" in change or "no month" in change]

@@ -50,7 +50,7 @@ FILE = pd.DataFrame(
 def panel(tmp_path_factory):
     path = tmp_path_factory.mktemp("hrs") / "randhrs.dta"
     pyreadstat.write_dta(FILE.rename(columns=str.lower), str(path))
-    return read_hrs(path, covariates=["female", "married"])
+    return read_hrs(path, covariates=["female", "spouse"])
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_sas_and_date_formatted_stata_files_give_the_same_panel(tmp_path, panel)
     formats = {name: "%td" for name in FILE if name.endswith(("DATE", "IWEND"))}
     pyreadstat.write_dta(FILE, str(tmp_path / "rand.dta"), variable_format=formats)
     for name in ("rand.xpt", "rand.dta"):
-        pd.testing.assert_frame_equal(read_hrs(tmp_path / name, covariates=["female", "married"]).frame, panel.frame)
+        pd.testing.assert_frame_equal(read_hrs(tmp_path / name, covariates=["female", "spouse"]).frame, panel.frame)
 
 
 def test_a_weighted_person_keeps_the_weight_of_their_first_interview():
@@ -95,5 +95,5 @@ def test_a_weighted_person_keeps_the_weight_of_their_first_interview():
 
 
 def test_an_unknown_covariate_is_refused_with_the_choices():
-    with pytest.raises(DataError, match=r"'urban'.*female, married"):
+    with pytest.raises(DataError, match=r"'urban'.*female, spouse"):
         read_hrs(FILE, covariates=["urban"])

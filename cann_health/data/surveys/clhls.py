@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +20,11 @@ from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError, unknown
 from cann_health.markov.states import StateSpace
 
-COVARIATES = ("female", "urban", "married", "smokes", "drinks", "urban_at_entry", "schooling")
+COVARIATES = ("female", "urban", "spouse", "smoker", "drinker", "urban_at_entry", "schooling")
 WAVES = (1998, 2000, 2002, 2005, 2008, 2011, 2014, 2018)
 
 _ITEMS = ("E1", "E2", "E3", "E4", "E5", "E6")
-_STATUS = {wave: f"DTH{last % 100:02}_{wave % 100:02}" for last, wave in zip(WAVES, WAVES[1:], strict=False)}
+_STATUS = {wave: f"DTH{last % 100:02}_{wave % 100:02}" for last, wave in pairwise(WAVES)}
 _ENDINGS = (".dta", ".sav", ".sas7bdat", ".tsv", ".csv", ".parquet", ".txt")
 """Where a download holds one data set in several formats, the first of these is read."""
 _BASELINE_DATES = {
@@ -208,7 +209,7 @@ def _wave(table: Table, block: _Block, adl: Adl, graph: StateSpace) -> pd.DataFr
     residence = _values(table, *block.residence)
     # The 1998 file codes urban 1 and rural 2; elsewhere 2 is a town. Its 2014 labels say so too, perhaps wrongly.
     two_levels = block.baseline == 1998 and block.wave in (1998, 2014) and not (residence == 3).any()
-    smokes, drinks = (coded(_values(table, name), yes=[1], no=[2]) for name in block.habits)
+    smoker, drinker = (coded(_values(table, name), yes=[1], no=[2]) for name in block.habits)
     death = [_values(table, name) for name in block.death or ("", "", "")]
     return partial_dates(*death).assign(
         wave=block.wave,
@@ -219,7 +220,7 @@ def _wave(table: Table, block: _Block, adl: Adl, graph: StateSpace) -> pd.DataFr
         day_patched=dates["patched"],
         state=pd.Series(adl.states(answers, graph), dtype=object).fillna(ALIVE),
         urban=coded(residence, yes=[1], no=[2]) if two_levels else coded(residence, yes=[1, 2], no=[3]),
-        married=coded(_values(table, f"F41{block.suffix}"), yes=[1], no=[2, 3, 4, 5]),
-        smokes=smokes,
-        drinks=drinks,
+        spouse=coded(_values(table, f"F41{block.suffix}"), yes=[1], no=[2, 3, 4, 5]),
+        smoker=smoker,
+        drinker=drinker,
     )

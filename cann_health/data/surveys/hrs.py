@@ -14,11 +14,15 @@ from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 
-COVARIATES = ("female", "married", "smokes", "drinks", "schooling")
+COVARIATES = ("female", "spouse", "smoker", "drinker", "schooling")
 
 _ITEMS = ("WALKRA", "DRESSA", "BATHA", "EATA", "BEDA", "TOILTA")
 _FIXED = ("RABDATE", "RABYEAR", "RABMONTH", "RADDATE", "RADYEAR", "RADMONTH", "RAEDYRS")
-_ANSWERS = {"married": ("MSTAT", [1], range(2, 9)), "smokes": ("SMOKEN", [1], [0]), "drinks": ("DRINK", [1], [0])}
+_ANSWERS = {
+    "spouse": ("MSTAT", [1, 3], [2, 4, 5, 6, 7, 8]),
+    "smoker": ("SMOKEN", [1], [0]),
+    "drinker": ("DRINK", [1], [0]),
+}
 _DATES = ("IWEND", "IWMID", "IWBEG")
 _RESPONDED, _SILENT, _DIED, _DIED_EARLIER = 1, 4, 5, 6
 
@@ -114,7 +118,7 @@ def _wave(table: Table, number: int, asked: Sequence[str], adl: Adl, graph: Stat
         "state": pd.Series(adl.states(answers, graph), dtype=object).fillna(ALIVE),
         "weight": table.numbers(f"{prefix}WTRESP") if "WTRESP" in asked else np.nan,
         **{
-            name: coded(table.numbers(prefix + variable), yes, list(no))
+            name: coded(table.numbers(prefix + variable), yes, no)
             for name, (variable, yes, no) in _ANSWERS.items()
             if variable in asked
         },

@@ -1,0 +1,32 @@
+# your people, followed over time: visits, waves, event times or spells
+# docs/data.md explains each key.
+_target_: cann_health.cli.sources.panel
+path: ???
+states: null  # transitions, such as [healthy->disabled, healthy->dead]; by default the moves that were seen
+covariates: []
+categories: []  # covariates that look like numbers and are labels
+columns: null  # {our name: your header}
+labels: null  # {your code: state}
+test: null  # a column of 0/1 or train/test
+timing: null  # visits, or exact if the rows are the moves themselves
+deaths: exact  # or interval
+
+adl: null  # the columns that give the state
+waves: null  # for a block of columns per wave: [1, 2, 3]
+events: null  # for one row per person: [{state, time, status}, ...]
+spells: null  # for one row per spell: {entry, exit, event}
+time_unit: null
+tie_gap: null
+
+on_invalid: error  # or drop
+recoveries: error  # or stay, censor
+missing: error  # or carry
+
+encoding: null
+decimal: null
+date_format: null
+sheet: null
+
+to_counts: null  # midpoint or exact: fit counts made from the panel, as the papers do
+breaks: null  # for those counts, the calendar years at which periods begin and end
+ages: null  # for those counts, [youngest, oldest]
