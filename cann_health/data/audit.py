@@ -19,7 +19,7 @@ def attrition(records: pd.DataFrame, states: StateSpace) -> pd.DataFrame:
     if "wave" in records:
         table = outcomes[~dead].groupby(records["wave"][~dead], observed=True).sum()
         # Those last seen at the final wave reached the end of the study; they were not lost.
-        table = table.iloc[:-1]
+        table = table.iloc[:-1].set_axis(table.index[:-1].astype(str))
     else:
         visit = (records.groupby("person").cumcount() + 1).clip(upper=_MOST_LEVELS).rename("visit")
         table = outcomes[~dead].groupby(visit[~dead]).sum().rename(index={_MOST_LEVELS: f"{_MOST_LEVELS}+"})

@@ -134,10 +134,15 @@ def wave_blocks(
         names |= {name: "" for name in varying if name not in names}
         block = request.shared(table, names).assign(state=_states(table, request, adl, names), wave=str(wave))
         year = float(waves[wave]) if isinstance(waves, Mapping) else None
+        if year is not None and not any(names[name] in table for name in ("age", "date")):
+            block["exact"] = 0.0  # The wave's year says when a death was learned of, not when it happened.
         blocks.append(block.assign(**_clock(table, request, names, year)))
-    for name in request.covariates:
-        if all(block[name].isna().all() for block in blocks):
-            table.require([headers.get((name, next(iter(waves))), name)])
+    for name in (*request.covariates, *(name for name in varying if request.columns.get(name))):
+        candidates = [header for (its_name, _), header in headers.items() if its_name == name]
+        if name in (*request.covariates, "weight") and name in once:
+            candidates.append(once[name])
+        if not any(header in table for header in candidates):
+            table.require(candidates[:1])
     records = pd.concat(blocks, ignore_index=True)
     records["wave"] = pd.Categorical(records["wave"], [str(wave) for wave in waves])
     for name in request.covariates:
@@ -281,6 +286,9 @@ def spell_rows(request: Request, spells: Mapping[str, str], time_unit: str | Non
     starts = request.shared(table).assign(age=entry)
     starts["state"] = request.state(table, "state") if "state" in table else states.living[0]
     outcome = pd.Series(request.state(table, "spells.event"))
+    if "1" in states.living and set(outcome.dropna()) <= {"0", "1"}:
+        remedy = "Give the state entered, or rename the states with labels."
+        table.refuse("spells.event", (outcome == "1").to_numpy(), "could be a flag or the state 1", remedy)
     words = {word: fold(word) for word in outcome.dropna().unique() if word not in states.names}
     if any(YES_NO.get(word) == 1 for word in words.values()):
         outcome = outcome.replace({word: request.death() for word in words if YES_NO.get(words[word]) == 1})

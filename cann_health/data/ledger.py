@@ -46,11 +46,16 @@ class Ledger:
 
     def places(self, lines: np.ndarray) -> str:
         distinct = np.unique(lines)
-        if self.files:
-            names, before = list(self.files), np.array(list(self.files.values()))
-            file = np.searchsorted(before, distinct) - 1
-            return listing(f"{names[at]}:{line - before[at]}" for at, line in zip(file, distinct, strict=True))
-        return f"{self.place}{'s' * (len(distinct) > 1)} {listing(distinct)}"
+        if not self.files:
+            return self._numbered(distinct)
+        names, before = list(self.files), np.array(list(self.files.values()))
+        file = np.searchsorted(before, distinct) - 1
+        first = f"{names[file[0]]} {self._numbered(distinct[file == file[0]] - before[file[0]])}"
+        later = (file > file[0]).sum()
+        return f"{first}; {later:,} in later files" if later else first
+
+    def _numbered(self, lines: np.ndarray) -> str:
+        return f"{self.place}{'s' * (len(lines) > 1)} {listing(lines)}"
 
     def counts(self) -> dict[str, int]:
         return {reason: len(lines) for reason, lines in self.left_out.items()}

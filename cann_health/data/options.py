@@ -18,6 +18,12 @@ def one_of(option: str, value: object, allowed: Sequence[str]) -> None:
         raise unknown(option, value, allowed)
 
 
+def mapping(option: str, given: Any, form: str) -> Mapping[Any, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise DataError(f"{option} must be a mapping, {form}; it got {given!r}.")
+    return given or {}
+
+
 def settings(option: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
     """A mapping that has each required key, and no key that is unknown."""
     if not isinstance(given, Mapping) or any(key not in given for key in required):
@@ -48,4 +54,4 @@ def covariate_names(
 def _names(given: Iterable[str] | None) -> tuple[str, ...]:
     if given is None:
         return ()
-    return (given,) if isinstance(given, str) else tuple(dict.fromkeys(map(str, given)))
+    return (str(given),) if isinstance(given, str | int) else tuple(dict.fromkeys(map(str, given)))

@@ -17,7 +17,7 @@ from cann_health.data.exposure import UNKNOWN, Stays, find_stays, tabulate
 from cann_health.data.files import FileOptions, Source
 from cann_health.data.histories import ALIVE, WORKING_COLUMNS, Histories, Policies
 from cann_health.data.ledger import Ledger
-from cann_health.data.options import as_graph, covariate_names, one_of
+from cann_health.data.options import as_graph, covariate_names, mapping, one_of
 from cann_health.errors import DataError, warn
 from cann_health.markov.states import StateSpace
 
@@ -232,8 +232,8 @@ def read_panel(
         states=as_graph(states),
         covariates=names,
         categories=labelled,
-        columns=columns or {},
-        labels=labels or {},
+        columns=mapping("columns", columns, "{our name: your header}"),
+        labels=mapping("labels", labels, "{your code: state}"),
         test=test,
         options=FileOptions(encoding=encoding, decimal=decimal, date_format=date_format, sheet=sheet),
     )

@@ -23,6 +23,7 @@ from cann_health.data.files import FileOptions, Source, load, source_name
 from cann_health.data.headers import fold
 from cann_health.data.ledger import Ledger
 from cann_health.data.limits import OLDEST_AGE
+from cann_health.data.options import mapping
 from cann_health.errors import DataError, listing, unknown
 
 _TEST_WORDS = {"test": 1.0, "holdout": 1.0, "train": 0.0, "training": 0.0, "learn": 0.0}
@@ -272,7 +273,8 @@ def read_table(
     is not read. Empty rows, repeats of the header and notes under the table go to the table's ``ledger``.
     """
     options = options or FileOptions()
-    renamed = {ours: None if theirs is None else str(theirs) for ours, theirs in (columns or {}).items()}
+    columns = mapping("columns", columns, "{our name: your header}")
+    renamed = {ours: None if theirs is None else str(theirs) for ours, theirs in columns.items()}
     for ours in renamed:
         if ours not in (*required, *optional):
             hint = "Write columns as {our name: your header}."

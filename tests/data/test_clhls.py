@@ -144,8 +144,8 @@ def test_every_row_of_every_file_is_accounted_for(panel):
         "left out: only one observation": 1,
         "total": 12,
     }
-    assert rows.loc["left out: already in an earlier file", "where"] == "2000_2014_longitudinal_dataset.dta:1"
-    assert panel.audit()["Attrition by wave"].iloc[0].tolist()[:5] == [1998, 7, 3, 3, 1]
+    assert rows.loc["left out: already in an earlier file", "where"] == "2000_2014_longitudinal_dataset.dta row 1"
+    assert panel.audit()["Attrition by wave"].iloc[0].tolist()[:5] == ["1998", 7, 3, 3, 1]
 
 
 def test_last_wave_ends_the_follow_up(folder):

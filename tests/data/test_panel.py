@@ -135,6 +135,18 @@ def test_every_layout_gives_the_same_histories_and_accounts_for_its_rows(layout)
     assert panel.audit()["Rows"]["rows"].iloc[-1] == len(table(text))
 
 
+def test_a_death_dated_only_by_its_wave_is_not_exact():
+    waves = table("birth,state_1,state_2 1930,healthy,dead")
+    assert not read_panel(waves, GRAPH, waves={1: 2000, 2: 2002}).frame["exact"].any()
+    with pytest.raises(DataError, match="no column 'w1'"):
+        read_panel(waves, GRAPH, waves={1: 2000, 2: 2002}, columns={"weight": "w{wave}"})
+
+
+def test_an_event_flag_that_is_also_a_state_is_refused():
+    with pytest.raises(DataError, match="flag or the state 1"):
+        read_panel(table("a,b,e 60,61,1 60,62,0"), ["1->2"], spells={"entry": "a", "exit": "b", "event": "e"})
+
+
 def test_tied_events_are_refused_until_a_gap_is_given():
     tied = table("id,age,t1,s1,t2,s2 1,70,24,1,24,1")
     with pytest.raises(DataError, match=r"two states at one time.*tie_gap"):

@@ -91,6 +91,12 @@ def test_a_chinese_code_page_is_recognised_and_reported(tmp_path):
         assert read_counts(path, covariates=["region"]).frame["region"].tolist() == ["城市", "农村"]
 
 
+def test_a_stray_byte_in_utf8_is_refused_with_its_line(tmp_path):
+    content = CLEAN.replace("Köln", "北京市海淀区").encode().replace(b"110", b"110\xff")
+    with pytest.raises(DataError, match="line 3 is not valid utf-8"):
+        read_counts(write(tmp_path, content))
+
+
 def test_value_labels_name_the_categories(tmp_path):
     labels = {"region": {1: "Köln", 2: "Liège"}}
     pyreadstat.write_dta(FRAME.assign(region=[1, 2]), str(tmp_path / "a.dta"), variable_value_labels=labels)
