@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from cann_health.data.base import Data
+from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, unknown
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.options import Options, require_whole
+from cann_health.fitting.prevalence_start import named_start
 from cann_health.fitting.replicas import Stream, random_stream
 from cann_health.models.base import IntensityModel
-from cann_health.models.loading import load
 
 
 def fit(
@@ -28,15 +29,15 @@ def fit(
 ) -> IntensityModel:
     """Fit a named model. The type of the data picks the likelihood.
 
-    ``start`` is a model, or the folder of one, to begin from. ``bootstrap`` also fits that many replicas to
-    reweighted data, as one stack, from which the projections draw intervals. ``tensorboard`` is a folder for
-    loss curves. The ``options`` depend on the model: ``terms``, ``recipe``, ``epochs`` and the others in
-    docs/models.md.
+    ``start`` is a model to begin from, or its folder or published name. ``bootstrap`` also fits that many
+    replicas to reweighted data, as one stack, from which the projections draw intervals. ``tensorboard`` is a
+    folder for loss curves. The ``options`` depend on the model and the data: ``terms``, ``recipe``, ``epochs``,
+    ``constraints`` and the others in docs/models.md.
     """
     require_data(data)
     require_whole("seed", seed, 0)
     require_whole("bootstrap", bootstrap, 0)
-    start = load(start) if isinstance(start, str | Path) else start
+    start = named_start(start)
     units = np.arange(data.units)
     # Exponential weights (the Bayesian bootstrap) vary as resampling does, and never empty a rare level.
     draws = [
@@ -51,6 +52,11 @@ def fit(
 
 def run_job(job: Job, options: Options) -> list[IntensityModel]:
     """A fitted model for each sample of the job. An option of None keeps its default."""
+    if isinstance(job.data, Prevalence):
+        # Imported here, since no other fit needs to wait for SciPy's optimisers.
+        from cann_health.fitting.prevalence import fit_prevalence
+
+        return [fit_prevalence(job, job.data, options)]
     named = named_model(job.name)
     given = {key: value for key, value in options.items() if value is not None}
     for key in given.keys() - named.accepts:

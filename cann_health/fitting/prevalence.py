@@ -1,0 +1,198 @@
+"""Fits to cross-sections (Park and Sherris, 2023), and the recalibration of a combined model to them."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cann_health.data.prevalence import Prevalence
+from cann_health.errors import DataError, listing, unknown, warn
+from cann_health.fitting.catalogue import named_model
+from cann_health.fitting.job import Job
+from cann_health.fitting.options import Options, option_names, require_number
+from cann_health.fitting.prevalence_constraints import rules_from
+from cann_health.fitting.prevalence_problem import PrevalenceProblem
+from cann_health.fitting.prevalence_search import BINDS, MET, Bounds, Search
+from cann_health.fitting.prevalence_sensitivity import determination
+from cann_health.fitting.prevalence_start import rough_log_intensity
+from cann_health.fitting.start import adopt_networks, matching_transitions, start_log_intensity
+from cann_health.likelihoods.prevalence import Deviation
+from cann_health.models.base import IntensityModel
+from cann_health.models.combined import Combined, Deep
+from cann_health.models.encoding import Encoder
+from cann_health.models.terms import Terms
+
+LOG_LINEAR = ("static", "trend", "glm", "glm0")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """``bounds`` keeps each coefficient within that share of the start's. ``penalty`` multiplies the mean squared
+    distance from the start's log intensities, summed over the transitions."""
+
+    terms: Terms
+    deviation: str = "chi_square"
+    bounds: float | None = None
+    penalty: float = 0.0
+    constraints: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_number("penalty", self.penalty)
+        if self.bounds is not None:
+            require_number("bounds", self.bounds)
+
+
+def has_network(name: str) -> bool:
+    return "recipe" in named_model(name).accepts
+
+
+def fit_prevalence(job: Job, data: Prevalence, options: Options) -> IntensityModel:
+    """The model of least deviation. ``about["prevalence"]`` says what the data determine and what binds."""
+    _check(job, data)
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in given.keys() - option_names(Calibration):
+        raise unknown("option of a fit to cross-sections:", key, sorted(option_names(Calibration)))
+    chosen = Calibration(**{"terms": named_model(job.name).defaults(job)["terms"], **given})
+    problem = PrevalenceProblem(Deviation(data, chosen.deviation), chosen.terms)
+    if problem.deviation.empty:
+        warn(
+            f"{data.source}: {problem.deviation.empty:,} cells with nobody in them are left out of the deviation, "
+            "which divides by the observed proportion. deviation='absolute' keeps them."
+        )
+    deep = _held_network(job.start, problem) if job.start is not None and has_network(job.name) else None
+    if deep is not None:
+        problem.offset = deep(problem.inputs).detach()
+    start = _starting_weights(job, problem, recalibrating=deep is not None)
+    bounds = None if chosen.bounds is None else _bounds(job, problem, start, chosen.bounds)
+    search = Search(problem, start, chosen.penalty, rules_from(chosen.constraints, data), bounds)
+    weights = search.run()
+    wide = problem.template.with_weights(torch.from_numpy(weights))
+    model = wide if deep is None else Combined(wide, deep)
+    model.about = {
+        "model": job.name,
+        "data": data.source,
+        "start": "rough values" if job.start is None else str(job.start.about.get("model", "a model")),
+        "deviation": float(problem.deviation(problem.log_intensity(weights))),
+        "parameters": len(weights),
+        "prevalence": {
+            "deviation": chosen.deviation,
+            "terms": _plain(chosen.terms),
+            "penalty": float(chosen.penalty),
+            "converged": search.converged,
+            "coefficients": determination(problem, weights).to_dict("records"),
+            "constraints": _constraint_report(search, weights),
+        },
+    }
+    _tell(job.name, model.about["prevalence"])
+    return model.eval()
+
+
+def _check(job: Job, data: Prevalence) -> None:
+    if len(job.samples) > 1:
+        raise DataError("Cross-sections have no independent units to draw from. Remove bootstrap.")
+    if len(data.grid.years) < 2:
+        raise DataError(f"{data.source} covers one year, and cohorts are followed from year to year. Add another.")
+    if has_network(job.name):
+        if job.start is None or job.start.deep_part() is None:
+            raise DataError(
+                f"Cross-sections say too little to train the network of {job.name}. Fit 'trend' or 'static', or "
+                "recalibrate a combined model that was fitted elsewhere, by giving it as start."
+            )
+    elif job.name not in LOG_LINEAR:
+        raise DataError(f"{job.name} needs counts of transitions. For cross-sections, fit {listing(LOG_LINEAR)}.")
+
+
+def _held_network(start: IntensityModel, problem: PrevalenceProblem) -> Deep:
+    """The start's network on our variables and in the order of our transitions, with the same weights."""
+    theirs, states = start.deep_part(), problem.template.states
+    known = {variable.name: variable.levels for variable in problem.variables}
+    features = [
+        feature
+        for feature in theirs.encoder.features
+        if feature.variable in known
+        and (feature.level in known[feature.variable] if feature.level is not None else not known[feature.variable])
+    ]
+    if not features:
+        raise DataError("The start's network uses none of these data's variables. Give them the same names.")
+    encoder, shape = Encoder(problem.variables, features), theirs.stack.architecture
+    experts = [theirs.encoder.features[position] for position in shape.expert]
+    expert = tuple(features.index(feature) for feature in experts if feature in features)
+    networks = torch.arange(len(theirs.stack)).view(theirs.members, -1)[:, matching_transitions(start, states)]
+    stack = copy.deepcopy(theirs.stack).cpu().select(networks.flatten())
+    architecture = replace(shape, features=len(features), expert=expert)
+    return Deep(encoder, adopt_networks(stack, theirs.encoder, encoder, architecture), states.transitions)
+
+
+def _starting_weights(job: Job, problem: PrevalenceProblem, recalibrating: bool) -> np.ndarray:
+    deviation = problem.deviation
+    if job.start is None:
+        ages = np.minimum(np.arange(len(deviation.ageing.point_grid.ages)), len(deviation.data.grid.ages) - 1)
+        return problem.closest_weights(rough_log_intensity(deviation.data)[:, :, ages].flatten(0, 2))
+    lacking = [name for name in job.start.uses if name not in deviation.points]
+    if lacking:
+        warn(f"The start uses {listing(lacking)}, which {deviation.data.source} lacks: it is held at one value.")
+    target: Tensor = start_log_intensity(job.start, deviation.data.states, deviation.points)
+    weights = problem.closest_weights(target)
+    lost = float((problem.log_intensity(weights) - target).square().mean().sqrt())
+    if recalibrating and lost > 0.01:
+        warn(
+            f"The terms follow the start's wide part only to within {lost:.0%}. To keep its shape, give the terms "
+            "that it was fitted with."
+        )
+    return weights
+
+
+def _bounds(job: Job, problem: PrevalenceProblem, start: np.ndarray, share: float) -> Bounds:
+    if job.start is None:
+        raise DataError("bounds lie around a start, and there is none. Give start, or use penalty instead.")
+    centre = problem.to_coefficients @ start
+    zero = np.abs(centre * problem.units) < 1e-9
+    if zero.any():
+        held = listing(np.array(problem.labels)[zero])
+        warn(f"bounds hold {held} at zero, which is the start's value. Use penalty to let them move.")
+    return Bounds(centre - share * np.abs(centre), centre + share * np.abs(centre))
+
+
+def _constraint_report(search: Search, weights: np.ndarray) -> list[dict[str, Any]]:
+    """Each rule where it is tightest, and each bound that is reached. ``slack`` is a share of the smaller side."""
+    problem, yearly = search.problem, search.problem.yearly(weights)
+    report = []
+    for rule in search.rules:
+        slack = rule.slack(yearly)
+        least, where = float(slack.min()), problem.deviation.data.grid.describe(rule.cells[int(slack.argmin())])
+        status = "fails" if least < -10 * MET else "binds" if least < BINDS else "holds"
+        report.append({"constraint": rule.name, "where": where, "status": status, "slack": float(np.expm1(least))})
+    if search.bounds is not None:
+        coefficients = problem.to_coefficients @ weights
+        for word, limits in (("least", search.bounds.low), ("most", search.bounds.high)):
+            for at in np.flatnonzero(np.abs(coefficients - limits) * problem.units < BINDS):
+                name = f"{problem.labels[at]} is at {word} {round(limits[at], 9) + 0:.4g}"
+                report.append({"constraint": name, "where": "bounds", "status": "binds", "slack": 0.0})
+    return report
+
+
+def _plain(terms: Terms) -> Terms:
+    if isinstance(terms, Mapping):
+        return {str(transition): [str(term) for term in own] for transition, own in terms.items()}
+    return [str(term) for term in terms]
+
+
+def _tell(name: str, facts: Mapping[str, Any]) -> None:
+    failed = [f"{row['constraint']} ({row['where']})" for row in facts["constraints"] if row["status"] == "fails"]
+    if failed:
+        warn(
+            f"{name}: the fit is a compromise that fails these constraints: {listing(failed)}. "
+            "Loosen them or the bounds, or add terms."
+        )
+    elif not facts["converged"]:
+        warn(f"{name}: the search stopped while the deviation was still falling. A small penalty settles it.")
+    vague = [f"{row['term']} in {row['transition']}" for row in facts["coefficients"] if not row["determined"]]
+    if vague:
+        warn(
+            f"{name}: the cross-sections do not determine {len(vague)} of the {len(facts['coefficients'])} "
+            f"coefficients: {listing(vague)}. Do not read these on their own; model.about['prevalence'] lists them all."
+        )

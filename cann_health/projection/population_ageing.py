@@ -1,0 +1,62 @@
+"""One year in the life of a population: the step that its fit, its projection and synthetic data all take."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from cann_health.data.prevalence_files import Grid
+from cann_health.markov.kernels import generator, transition_and_occupancy
+from cann_health.markov.states import StateSpace
+
+
+@dataclass(frozen=True)
+class Ageing:
+    """How the cohorts on a grid grow a year older.
+
+    With birthdays at the ``census``, a cohort lives the year at its age. With birthdays ``spread`` through the
+    year it lives half at its age and half at the next, so intensities are needed at one more age.
+    """
+
+    states: StateSpace
+    grid: Grid
+    birthdays: str = "census"
+    open_age: bool = False
+
+    @property
+    def point_grid(self) -> Grid:
+        if self.birthdays == "census":
+            return self.grid
+        return replace(self.grid, ages=np.append(self.grid.ages, self.grid.ages[-1] + 1))
+
+    def points(self) -> pd.DataFrame:
+        """Where intensities are needed."""
+        return self.point_grid.cells()
+
+    def kernels(self, log_intensity: Tensor) -> Tensor:
+        """Transition matrices (..., states, states) over the time that is lived at each point."""
+        years = log_intensity.new_tensor(1.0 if self.birthdays == "census" else 0.5)
+        return transition_and_occupancy(generator(self.states, log_intensity), years)[0]
+
+    def yearly(self, kernels: Tensor) -> Tensor:
+        """Each cohort's matrix over the year, (..., ages, living states, states), from ``kernels`` by age."""
+        living = len(self.states.living)
+        if self.birthdays == "census":
+            return kernels[..., :living, :]
+        return kernels[..., :-1, :living, :] @ kernels[..., 1:, :, :]
+
+    def survivors(self, people: Tensor, yearly: Tensor, migration: Tensor) -> Tensor:
+        """Next year's people at every age but the youngest, from ``people`` (..., ages, living states)."""
+        moved = (people[..., None] * yearly[..., : people.shape[-1]]).sum(-2) * (1 + migration[..., None])
+        if not self.open_age:
+            return moved[..., :-1, :]
+        return torch.cat([moved[..., :-2, :], moved[..., -2:, :].sum(-2, keepdim=True)], dim=-2)
+
+    def follow(self, people: Tensor, yearly: Tensor, migration: Tensor) -> Tensor:
+        """(years, profiles, ages, living states): the first year and youngest age of ``people``, aged by the model."""
+        modelled = [people[0]]
+        for entrants, matrices, rates in zip(people[1:, :, :1], yearly.unbind(), migration, strict=False):
+            modelled.append(torch.cat([entrants, self.survivors(modelled[-1], matrices, rates)], dim=-2))
+        return torch.stack(modelled)
