@@ -1,13 +1,17 @@
 """The named models. Each is defined here once, for Python and for the command line."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
-from cann_health.errors import DataError, unknown
+import torch
+
+from cann_health.errors import DataError, unknown, warn
+from cann_health.fitting.frailty import Factor, fit_frailty
+from cann_health.fitting.inference import Inference, fit_with_inference, require_counts
 from cann_health.fitting.job import Job
-from cann_health.fitting.linear import fit_linear
 from cann_health.fitting.neural import fit_combined
 from cann_health.fitting.options import Options, Recipe, Wide, option_names
+from cann_health.fitting.selection import default_strata, fit_hanewald
 from cann_health.models.base import IntensityModel
 
 
@@ -21,6 +25,7 @@ class NamedModel:
 
 
 _WIDE = option_names(Wide)
+_LINEAR = option_names(Wide, Inference)
 _NETWORK = option_names(Recipe) | {"recipe", "frozen"}
 
 
@@ -67,17 +72,64 @@ def _combined(expert: bool, transfer: bool) -> NamedModel:
     return NamedModel(fit_combined, defaults, _WIDE | _NETWORK | extras)
 
 
+def _fit_frailty(job: Job, options: Options) -> list[IntensityModel]:
+    require_counts(job)
+    base = options.get("base")
+    if base is None:
+        return fit_frailty(job, options)
+    if not isinstance(base, IntensityModel):
+        return fit_frailty(job, options, _fit_base(job, base))
+    if base.frailty_draws(torch.empty(0), 1, torch.Generator()) is not None:
+        raise _second_factor()
+    network = base.deep_part()
+    if network is not None and any(feature.variable == "year" for feature in network.encoder.features):
+        warn(
+            "base has a network that sees the year, and may already have fitted the periods' ups and downs, which "
+            "leaves the frailty too small. Give its name instead, as in base='cmet', to refit it without the year."
+        )
+    return fit_frailty(job, options, [base] * len(job.samples))
+
+
+def _fit_base(job: Job, base: object) -> list[IntensityModel]:
+    """From a name, or ``{"name": ..., option: value}``. A network does not see the year, which is the factor's."""
+    given = dict(base) if isinstance(base, Mapping) else {"name": base}
+    name = given.pop("name", None)
+    if not isinstance(name, str):
+        raise DataError(
+            "base takes a fitted model, a name such as 'cmet', or a name with options such as "
+            f"{{'name': 'cmet', 'epochs': 50}}, and got {base!r}."
+        )
+    if name == "frailty":
+        raise _second_factor()
+    named, base_job = named_model(name), replace(job, name=name)
+    for key in given.keys() - named.accepts:
+        raise unknown(f"option of {name}:", key, sorted(named.accepts))
+    defaults = dict(named.defaults(base_job))
+    for key in defaults.keys() & {"inputs", "expert"}:
+        defaults[key] = [variable for variable in defaults[key] if variable != "year"]
+    models = named.fit(base_job, defaults | given)
+    for model in models:
+        model.about["model"] = name
+    return models
+
+
+def _second_factor() -> DataError:
+    return DataError("base already has a frailty. Give a model without one; start= begins a fit from any model.")
+
+
 CATALOGUE: dict[str, NamedModel] = {
-    "glm0": NamedModel(fit_linear, _age_and_time, _WIDE - {"terms"}),
-    "glm": NamedModel(fit_linear, lambda job: {"terms": all_variables(job)}, _WIDE),
+    "glm0": NamedModel(fit_with_inference, _age_and_time, _LINEAR - {"terms"}),
+    "glm": NamedModel(fit_with_inference, lambda job: {"terms": all_variables(job)}, _LINEAR),
     "nn0": _network(lambda job: job.time_scales),
     "nn": _network(all_variables),
     "cm": _combined(expert=False, transfer=False),
     "cme": _combined(expert=True, transfer=False),
     "cmt": _combined(expert=False, transfer=True),
     "cmet": _combined(expert=True, transfer=True),
-    "static": NamedModel(fit_linear, _static, _WIDE),
-    "trend": NamedModel(fit_linear, _trend, _WIDE),
+    "static": NamedModel(fit_with_inference, _static, _LINEAR),
+    "trend": NamedModel(fit_with_inference, _trend, _LINEAR),
+    "hanewald": NamedModel(fit_hanewald, default_strata, option_names(Inference) | {"strata"}),
+    "frailty": NamedModel(_fit_frailty, _trend, _LINEAR | option_names(Factor) | {"base"}),
 }
 
 WANG_MODELS = ("glm0", "glm", "nn0", "nn", "cm", "cme", "cmt", "cmet")

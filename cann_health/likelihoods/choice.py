@@ -8,10 +8,12 @@ from cann_health.data.counts import Counts
 from cann_health.data.panel import Panel
 from cann_health.errors import DataError, listing
 from cann_health.likelihoods.base import Likelihood
+from cann_health.likelihoods.frailty import marginal_log_likelihood
 from cann_health.likelihoods.panel_exact import ExactLikelihood
 from cann_health.likelihoods.panel_visits import VisitLikelihood
 from cann_health.likelihoods.poisson import PoissonLikelihood
 from cann_health.models.base import IntensityModel, score
+from cann_health.models.frailty import Frailty, marginal_score
 
 
 def likelihood_of(data: Data) -> Likelihood:
@@ -46,3 +48,9 @@ def _score(data: Data, model: IntensityModel) -> float:
     likelihood = likelihood_of(data)
     everyone = torch.ones(likelihood.units, dtype=torch.float64)
     return float(likelihood.total(log_intensity_at_points(model, likelihood), everyone))
+
+
+@marginal_score.register
+def _marginal_score(data: Counts, model: Frailty) -> float:
+    likelihood = PoissonLikelihood(data)
+    return marginal_log_likelihood(model, likelihood, transition_order(model, likelihood))

@@ -23,7 +23,7 @@ _ARITHMETIC: dict[str, Callable[..., Tensor]] = {
     "sqrt": torch.sqrt,
     "min": torch.minimum,
     "max": torch.maximum,
-    "at_least": lambda values, bound: (values >= bound).to(values.dtype),
+    "at_least": lambda values, bound: torch.where(values.isnan(), values, values >= bound),
 }
 
 
@@ -47,7 +47,7 @@ def design_matrix(columns: Sequence[Column], variables: Variables, inputs: Tenso
         position = int((~finite).any(0).nonzero()[0])
         row = inputs[~finite[:, position]][0]
         names = sorted(variables_in(columns[position].expression))
-        place = ", ".join(f"{name} = {float(row[variables.position(name)]):g}" for name in names)
+        place = ", ".join(f"{name} = {float(row[variables.position(name)]):g}" for name in names) or "all"
         raise DataError(
             f"The term {columns[position].label!r} has no finite value at {place}. "
             "Shift or cap the variable, as in log(x + 1) or max(x, 1)."

@@ -1,6 +1,5 @@
 """The frailty model: any model, plus a latent factor of calendar time that moves all its transitions."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import singledispatch
@@ -33,14 +32,17 @@ class Frailty(IntensityModel):
 
     ``forward`` takes the factor at its posterior mean, and past the last period at that mean's expected
     continuation. ``rho`` is 1 for a random walk. ``covariance`` is that of the linear weights, the loadings and
-    rho, in this order. ``events`` and ``expected`` (periods, transitions) are the sums that the posterior rests on,
-    and ``slopes`` (periods, transitions, weights) the derivatives of log ``expected``: with them the posterior
-    follows a draw of the parameters, without the data.
+    rho, in this order; ``covariance_given_path`` is the weights' if the factor were known.
+
+    ``events`` and ``expected`` (periods, transitions) are the sums that the posterior rests on, and ``slopes``
+    (periods, transitions, weights) the derivatives of log ``expected``: with them the posterior follows a draw
+    of the parameters, without the data.
     """
 
     kind = "frailty"
     rho: Tensor
     covariance: Tensor
+    covariance_given_path: Tensor
     events: Tensor
     expected: Tensor
     slopes: Tensor
@@ -61,6 +63,7 @@ class Frailty(IntensityModel):
             "events": (count, transitions),
             "expected": (count, transitions),
             "slopes": (count, transitions, weights),
+            "covariance_given_path": (weights, weights),
             "path_mean": (count,),
             "path_covariance": (count, count),
         }
@@ -132,18 +135,23 @@ class Frailty(IntensityModel):
         """Each draw has its own posterior: a steeper trend goes with a path that leans the other way."""
         if self.covariance.isnan().any():
             return super().parameter_draws(count, generator)
-        # Replicas are not used: reweighted cells all share one path, so they miss most of the trend's uncertainty.
-        shifts = normal_draws(self.covariance, count, generator).to(self.covariance)
-        return [self._shifted(shift) for shift in shifts]
+        centres, covariance = [self] * count, self.covariance.clone()
+        if self.replicas:
+            # Reweighted cells all share one path, so replicas lack the factor's share of the error: it is added.
+            centres, size = list(self.replicas[:count]), len(self.covariance_given_path)
+            covariance[:size, :size] -= self.covariance_given_path
+        shifts = normal_draws(covariance, len(centres), generator).to(covariance)
+        return [centre._shifted(shift) for centre, shift in zip(centres, shifts, strict=True)]
 
     def _shifted(self, shift: Tensor) -> Self:
         weights, loadings, rho = shift.split([len(self.linear.covariance), len(self.loadings), 1])
         linear = self.linear.with_weights(self.linear.weights[self.linear.active] + weights, self.linear.covariance)
         other = type(self)(linear, self.periods, self.process, self.base).to(shift.device)
-        other.about = copy.deepcopy(self.about)
+        other.about = dict(self.about)
         other.loadings.data = self.loadings.detach() + loadings
         other.rho = (self.rho + rho[0]).clamp(least_rho(self.periods), 1.0)
-        other.covariance, other.slopes = self.covariance, self.slopes
+        other.covariance, other.covariance_given_path = self.covariance, self.covariance_given_path
+        other.slopes = self.slopes
         other.condition(self.events, self.expected * (self.slopes @ weights).exp())
         return other
 

@@ -1,6 +1,5 @@
 """The log-linear model: every GLM and proportional-hazards model in the package."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, Self
@@ -9,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import Description, IntensityModel
 from cann_health.models.design import Column, design_matrix, variables_in
@@ -68,7 +68,7 @@ class LogLinear(IntensityModel):
     def with_weights(self, weights: Tensor, covariance: Tensor | None = None) -> Self:
         """A model of the same terms with other weights in use, (active,), and their covariance."""
         other = type(self)(self.states, self.variables, self.columns, self.positions).to(self.weights.device)
-        other.about = copy.deepcopy(self.about)
+        other.about = dict(self.about)
         other.basis = self.basis
         other.weights.data[self.active] = weights.detach().to(other.weights)
         if covariance is not None:
@@ -86,6 +86,12 @@ class LogLinear(IntensityModel):
         ]
         estimate = self.estimates().detach()[self.active]
         return coefficient_table(names, estimate.cpu().numpy(), variance.sqrt().cpu().numpy())
+
+    def selection(self) -> pd.DataFrame:
+        """The sub-models that the fit compared, ranked by BIC within each transition and stratum."""
+        if "selection" not in self.about:
+            raise DataError("This model's terms were given, not selected. ch.fit(counts, 'hanewald') selects them.")
+        return pd.DataFrame(self.about["selection"])
 
     def parameter_draws(self, count: int, generator: torch.Generator) -> list[IntensityModel]:
         if self.replicas or self.covariance.isnan().any():

@@ -41,10 +41,12 @@ def summarise(coefficients: pd.DataFrame, about: Mapping[str, Any]) -> Any:
 
     summary = Summary()
     facts = [
-        [key.replace("_", " ").capitalize() + ":", f"{value:.4f}" if isinstance(value, float) else str(value)]
+        [key.upper() if key in ("aic", "bic") else key.replace("_", " ").capitalize(), value]
         for key, value in about.items()
         if isinstance(value, str | int | float)
     ]
+    facts += [[f"Dispersion of {transition}", value] for transition, value in about.get("dispersion", {}).items()]
+    facts = [[f"{key}:", f"{value:.4f}" if isinstance(value, float) else str(value)] for key, value in facts]
     if facts:
         summary.tables.append(SimpleTable(facts, title="Log intensity per year", data_aligns="l"))
     for transition, rows in coefficients.groupby("transition", sort=False):

@@ -6,16 +6,18 @@ A term is parsed, never run: ``age``, ``age^2``, ``age*year``, ``(age-65)/10``, 
 """
 
 import ast
+import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from torch import Tensor
 
 from cann_health.errors import DataError, unknown
 from cann_health.markov.states import StateSpace
-from cann_health.models.design import INTERCEPT, Column, Expression, evaluate
+from cann_health.models.design import INTERCEPT, Column, Expression, design_matrix
 from cann_health.models.variables import Variables
 
 Terms = Sequence[str] | Mapping[str, Sequence[str]]
@@ -24,6 +26,7 @@ Terms = Sequence[str] | Mapping[str, Sequence[str]]
 _OPERATORS = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
 _ARGUMENT_COUNTS = {"log": 1, "sqrt": 1, "min": 2, "max": 2}
 _MOST_LEVELS = 500
+_LONGEST_TERM = 300
 _Pieces = list[tuple[str, Expression]]
 """The columns of a term, each with the suffix of its label."""
 
@@ -65,8 +68,11 @@ class _Expansion:
     def pieces(self) -> _Pieces:
         if self.term in self.variables.names:
             return self._variable(self.term)
+        if len(self.term) > _LONGEST_TERM:
+            raise DataError(f"The term {self.term[:40]!r}... has over {_LONGEST_TERM} characters. Split it up.")
+        source = re.sub(r"`([^`]*)`|\^", lambda found: "**" if found[1] is None else repr(found[1]), self.term)
         try:
-            tree = ast.parse(self.term.replace("^", "**").replace("`", '"'), mode="eval")
+            tree = ast.parse(source, mode="eval")
         except (SyntaxError, ValueError):
             raise self._refusal("it is not an expression") from None
         return self._expand(tree.body)
@@ -80,7 +86,10 @@ class _Expansion:
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return [("", ["multiply", ["constant", -1.0], self._single(operand)])]
             case ast.BinOp(left=left, op=ast.Mult(), right=right):
-                pairs = [(first, second) for first in self._expand(left) for second in self._expand(right)]
+                firsts, seconds = self._expand(left), self._expand(right)
+                if len(firsts) * len(seconds) > _MOST_LEVELS:
+                    raise self._refusal(f"it has more than {_MOST_LEVELS} columns")
+                pairs = product(firsts, seconds)
                 return [(first[0] + second[0], ["multiply", first[1], second[1]]) for first, second in pairs]
             case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
                 return [("", [_OPERATORS[type(operator)], self._single(left), self._single(right)])]
@@ -89,6 +98,10 @@ class _Expansion:
         raise self._refusal(f"{ast.unparse(node)!r} is not part of the term language")
 
     def _call(self, function: str, arguments: list[ast.expr]) -> _Pieces:
+        if function == "category" and len(arguments) == 1:
+            pieces = self._expand(arguments[0])
+            if pieces[0][0]:
+                return pieces
         if function in _ARGUMENT_COUNTS:
             if len(arguments) != _ARGUMENT_COUNTS[function]:
                 raise self._refusal(f"{function} takes {_ARGUMENT_COUNTS[function]} argument(s)")
@@ -100,8 +113,8 @@ class _Expansion:
             numbers = [float(ast.literal_eval(argument)) for argument in arguments[1:]]
         except (ValueError, TypeError):
             raise self._refusal(f"{function} takes a variable and then plain numbers") from None
-        if any(low >= high for low, high in pairwise(numbers)):
-            raise self._refusal(f"the numbers in {function} must increase")
+        if not all(map(math.isfinite, numbers)) or any(low >= high for low, high in pairwise(numbers)):
+            raise self._refusal(f"the numbers in {function} must be finite, and increase")
         return expanders[function](self._single(arguments[0]), numbers)
 
     def _single(self, node: ast.expr) -> Expression:
@@ -120,10 +133,18 @@ class _Expansion:
     def _category(self, inner: Expression, numbers: list[float]) -> _Pieces:
         if numbers:
             raise self._refusal("category takes one argument")
-        values = evaluate(inner, self.variables, self.inputs).unique().tolist()
-        return self._levels(inner, values, [f"{value:g}" for value in values])
+        values = self._distinct(inner).tolist()
+        return self._levels(inner, values, [f"{value:.12g}" for value in values])
+
+    def _distinct(self, inner: Expression) -> Tensor:
+        return design_matrix([Column(self.term, inner, self.term)], self.variables, self.inputs).unique()
 
     def _levels(self, inner: Expression, values: Sequence[float], labels: Sequence[str]) -> _Pieces:
+        if len(values) < 2:
+            raise DataError(
+                f"In the term {self.term!r}, a category has the one level {labels[0]!r}, so the data cannot "
+                "determine its effect. Leave it out of the covariates, or of terms."
+            )
         if len(values) > _MOST_LEVELS:
             raise DataError(
                 f"The term {self.term!r} has {len(values):,} levels, and the limit is {_MOST_LEVELS}. "
@@ -146,9 +167,12 @@ class _Expansion:
         knots = numbers
         if len(numbers) <= 1:
             freedom = numbers[0] if numbers else 4
-            values = evaluate(inner, self.variables, self.inputs).unique().numpy()
-            if freedom != int(freedom) or not 1 <= freedom < len(values):
-                raise self._refusal(f"its degrees of freedom must be a whole number from 1 to {len(values) - 1}")
+            values = self._distinct(inner).numpy()
+            if freedom != int(freedom) or not 1 <= freedom < min(len(values), _MOST_LEVELS):
+                raise self._refusal(
+                    f"its degrees of freedom must be a whole number, at least 1, and below the {len(values)} "
+                    "distinct values in the data"
+                )
             knots = np.quantile(values, np.linspace(0, 1, int(freedom) + 1)).tolist()
         curves = [(f"[{piece + 2}]", ["spline", inner, piece, knots]) for piece in range(len(knots) - 2)]
         return [("[1]", inner), *curves]

@@ -1,0 +1,70 @@
+"""Fitted models side by side: information criteria, and likelihood-ratio tests (Fu's Tables 3 and 4)."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import pandas as pd
+from scipy.special import chdtrc
+
+from cann_health.errors import DataError
+from cann_health.models.base import IntensityModel
+
+_CRITERIA = ["parameters", "log_likelihood", "aic", "bic"]
+_OVER_DISPERSED = 1.5
+_ROUNDING = 1e-3
+
+
+def criteria(models: Mapping[str, IntensityModel]) -> pd.DataFrame:
+    """A row for each model, by name: its parameters, log-likelihood, AIC and BIC."""
+    _require_comparable(models)
+    return pd.DataFrame([{"model": name, **{key: models[name].about[key] for key in _CRITERIA}} for name in models])
+
+
+def likelihood_ratio_tests(models: Mapping[str, IntensityModel]) -> pd.DataFrame:
+    """Test each model against the next, which must contain it. All must have been fitted to the same data.
+
+    ``models`` maps names to fitted models, smallest first. ``p_value`` is from the chi-squared distribution,
+    and ``caution`` says where that is only approximate.
+    """
+    _require_comparable(models)
+    if len(models) < 2:
+        raise DataError("A likelihood-ratio test needs two models. Give the smaller one first.")
+    rows = []
+    for (null, smaller), (alternative, larger) in pairwise(models.items()):
+        freedom = larger.about["parameters"] - smaller.about["parameters"]
+        statistic = 2 * (larger.about["log_likelihood"] - smaller.about["log_likelihood"])
+        if freedom < 1 or statistic < -_ROUNDING:
+            cause = "has no more parameters" if freedom < 1 else "has a lower likelihood"
+            raise DataError(
+                f"{alternative!r} {cause} than {null!r}, so it is not the maximum of a model that contains it. "
+                "Give nested models, smallest first, fitted without ridge; compare others by about['bic']."
+            )
+        statistic = max(statistic, 0.0)
+        test = {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": chdtrc(freedom, statistic)}
+        rows.append({"null": null, "alternative": alternative, **test, "caution": _caution(smaller, larger)})
+    return pd.DataFrame(rows)
+
+
+def _caution(smaller: IntensityModel, larger: IntensityModel) -> str:
+    cautions = []
+    before, after = smaller.about.get("process"), larger.about.get("process")
+    if before is None and after is not None:
+        cautions.append("zero loadings are a variance at its bound, so p is too large")
+    elif before != after:
+        cautions.append("rho = 1 is at its bound and the periods are few, so p is rough")
+    if max(larger.about.get("dispersion", {}).values(), default=1) > _OVER_DISPERSED:
+        cautions.append("the counts are over-dispersed, so p is too small")
+    return "; ".join(cautions)
+
+
+def _require_comparable(models: Mapping[str, IntensityModel]) -> None:
+    if not isinstance(models, Mapping) or not all(isinstance(model, IntensityModel) for model in models.values()):
+        raise DataError("Give fitted models by name, as in {'static': static, 'trend': trend}.")
+    for name, model in models.items():
+        if "bic" not in model.about:
+            raise DataError(
+                f"{name!r} has no maximised likelihood with a count of parameters, as networks and published "
+                "models have not. Compare it on held-out data with ch.compare."
+            )
+    if len({(model.about.get("data"), model.about["observations"]) for model in models.values()}) > 1:
+        raise DataError("The models were fitted to different data, so their likelihoods differ in kind. Refit them.")
