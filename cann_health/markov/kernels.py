@@ -9,8 +9,12 @@ from cann_health.markov.states import StateSpace
 
 # At exp(40) a year a stay lasts a nanosecond, so a cap there changes no answer and nothing overflows.
 MOST_LOG_INTENSITY = 40.0
-_SERIES_TERMS = 12
 _SERIES_RADIUS = 0.25
+# The sum of A^k / (k + 1)! up to k = 12, as a cubic in A^3 whose coefficients are these sums of I, A, A^2 and A^3.
+_SERIES = [
+    [(power < 3 or block == 3) / math.factorial(3 * block + power + 1) for power in range(4)] for block in range(4)
+]
+_MOST_STATES_BY_ENTRY = 7
 
 
 def generator(states: StateSpace, log_intensity: Tensor) -> Tensor:
@@ -31,20 +35,40 @@ def transition_and_occupancy(generator: Tensor, years: Tensor) -> tuple[Tensor, 
     in state i. A short series covers a fraction of the interval, which is then doubled. Each doubling
     rescales the rows to sum to one; without that, rounding doubles too and large intensities overflow.
     """
-    step = years[..., None, None]
-    exits = -(generator.detach() * step.detach()).diagonal(dim1=-2, dim2=-1)
-    largest = float(exits.max()) if exits.numel() else 0.0
+    generator, step = torch.broadcast_tensors(generator, years[..., None, None])
+    shape, size = generator.shape, generator.shape[-1]
+    step = step[..., 0, 0].reshape(-1)
+    scaled = generator.reshape(-1, size, size).permute(1, 2, 0).contiguous() * step
+    largest = -float(scaled.detach().amin()) if scaled.numel() else 0.0
+    if not math.isfinite(largest):
+        largest = 0.0  # Let the NaN through to the result, where a line search or a check will see it.
     doublings = math.ceil(math.log2(max(largest / _SERIES_RADIUS, 1.0)))
-    step = step / 2.0**doublings
-    scaled = generator * step
-    identity = torch.eye(generator.shape[-1], dtype=generator.dtype, device=generator.device)
-    series = identity + scaled / (_SERIES_TERMS + 1)
-    for order in range(_SERIES_TERMS, 1, -1):
-        series = identity + scaled @ series / order
-    transition = identity + scaled @ series
-    occupancy = series * step
+    scaled = scaled / 2.0**doublings
+    identity = torch.eye(size, dtype=scaled.dtype, device=scaled.device)[..., None].expand_as(scaled)
+    square = _product(scaled, scaled)
+    cube = _product(square, scaled)
+    *blocks, series = torch.tensordot(scaled.new_tensor(_SERIES), torch.stack([identity, scaled, square, cube]), 1)
+    for block in reversed(blocks):
+        series = _product(cube, series, plus=block)
+    transition = _product(scaled, series, plus=identity)
+    occupancy = series * (step / 2.0**doublings)
     for _ in range(doublings):
-        occupancy = occupancy + transition @ occupancy
-        transition = transition @ transition
-        transition = transition / transition.sum(-1, keepdim=True)
-    return transition, occupancy
+        occupancy = _product(transition, occupancy, plus=occupancy)
+        transition = _product(transition, transition)
+        transition = transition / transition.sum(1, keepdim=True)
+    return transition.permute(2, 0, 1).contiguous().view(shape), occupancy.permute(2, 0, 1).contiguous().view(shape)
+
+
+def _product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
+    """left @ right + plus for matrices (states, states, batch).
+
+    With the batch last each entry is one long vector, which for few states is several times as fast as ``bmm``.
+    """
+    if len(left) > _MOST_STATES_BY_ENTRY:
+        total = (left.permute(2, 0, 1).contiguous() @ right.permute(2, 0, 1).contiguous()).permute(1, 2, 0)
+        return total if plus is None else total + plus
+    (column, row), *others = zip(left[:, :, None].unbind(1), right.unbind(0), strict=True)
+    total = column * row if plus is None else torch.addcmul(plus, column, row)
+    for column, row in others:
+        total = torch.addcmul(total, column, row)
+    return total

@@ -63,6 +63,11 @@ class Course:
         """(rows, steps) years."""
         return torch.from_numpy(np.diff(self.edges, axis=1))
 
+    def edges_after(self, years: np.ndarray) -> np.ndarray:
+        """(rows, times): the position of the edge that is so many ``years`` after the start, or of the last."""
+        ages = np.minimum(self.edges[:, :1] + years, self.edges[:, -1:])
+        return torch.searchsorted(torch.from_numpy(self.edges), torch.from_numpy(ages)).numpy()
+
     def log_intensities(self, model: IntensityModel, members: np.ndarray) -> Tensor:
         """(members, steps, transitions), on the CPU."""
         rows = self.profiles.row[members]

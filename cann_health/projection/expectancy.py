@@ -63,11 +63,12 @@ def life_expectancy(
         probability, years = propagate(model.states, log_intensity, course.widths[rows], start[rows, None])
         return torch.stack([years.sum(1), probability[:, -1]], dim=1)[:, :, 0, :living]
 
+    shares = {f"{name}_share": name for name in with_shares(model.states, sets)}
+
     def figures(years: np.ndarray) -> dict[str, np.ndarray]:
         spent, total = {name: years @ members for name, members in sets.items()}, years.sum(-1)
-        shares = {f"{name}_share": spent[name] / total for name in with_shares(model.states, sets)}
-        return {**spent, "total": total, **shares}
+        return {**spent, "total": total, **{share: spent[name] / total for share, name in shares.items()}}
 
     fitted, drawn = fitted_and_drawn(model, course, spread, years_and_survival)
     course.caution(model, still_alive=fitted[:, :, 1].sum(-1).max())
-    return beside(profiles.table, spread.columns(figures(fitted[:, :, 0]), figures(drawn[:, :, 0])))
+    return beside(profiles.table, spread.columns(figures(fitted[:, :, 0]), figures(drawn[:, :, 0]), shares))

@@ -41,8 +41,7 @@ def transition_probabilities(
     if not len(horizons):
         raise DataError("horizon is an empty list. Give at least one value.")
     course = Course.of(profiles, profiles.age + horizons.max(), basis, horizons if len(horizons) > 1 else None)
-    ends = profiles.age[:, None] + horizons
-    edge = np.stack([(course.edges < end[:, None]).sum(1) for end in ends.T], axis=1)
+    edge = course.edges_after(horizons)
     names = model.states.names
     identity = torch.eye(len(names), dtype=torch.float64)
 
@@ -56,10 +55,12 @@ def transition_probabilities(
     fitted, drawn = fitted_and_drawn(model, course, spread, matrices)
     course.caution(model)
     index = pd.Index(names, name="from")
-    if ends.size > 1:
+    if edge.size > 1:
         rows = profiles.table.drop(columns="state").merge(pd.DataFrame({"horizon": horizons}), how="cross")
         index = pd.MultiIndex.from_frame(rows.merge(index.to_frame(index=False), how="cross"))
-    return beside(pd.DataFrame(index=index), spread.columns(figures(fitted), figures(drawn))).rename_axis(columns="to")
+    return beside(pd.DataFrame(index=index), spread.columns(figures(fitted), figures(drawn), names)).rename_axis(
+        columns="to"
+    )
 
 
 def occupancy(
@@ -107,5 +108,6 @@ def occupancy(
 
     fitted, drawn = fitted_and_drawn(model, course, spread, curves)
     course.caution(model)
-    answers = [("attained_age", course.edges[row, edge]), *spread.columns(figures(fitted), figures(drawn))]
+    central = figures(fitted)
+    answers = [("attained_age", course.edges[row, edge]), *spread.columns(central, figures(drawn), shares=central)]
     return beside(profiles.table.iloc[row].reset_index(drop=True), answers)

@@ -1,9 +1,10 @@
 """Whom a projection is about: starting ages, years, states and covariates, and the subgroups averaged over."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
 from cann_health.projection.arguments import Numbers, as_list, living_position, number, require_model
 
-Covariates = Mapping[str, Any] | pd.DataFrame
+Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame
 Start = str | Mapping[str, float] | Sequence[str | Mapping[str, float]]
 """A living state, a mix such as ``{"healthy": 0.9, "disabled": 0.1}``, or a list of either."""
 
@@ -72,7 +73,7 @@ def build_profiles(
     mix = _covariate_mix(model, over, by, given)
     if by:
         factors.append(mix[by].drop_duplicates())
-    _check_size(np.prod([float(len(factor)) for factor in factors]))
+    _check_size(math.prod(map(len, factors)))
     table = reduce(lambda left, right: left.merge(right, how="cross"), factors)
     table = table[[*(name for name in leading if name in table), *(name for name in table if name not in leading)]]
     if isinstance(covariates, pd.DataFrame) and len(covariates) == len(table):
@@ -156,20 +157,24 @@ def _covariate_mix(model: IntensityModel, over: Data | None, by: list[str], give
     return cells.groupby([*by, *averaged], observed=True, as_index=False)[["exposure"]].sum()
 
 
-def _starts(states: StateSpace, given: pd.Series) -> tuple[list[str], np.ndarray]:
+def _starts(states: StateSpace, given: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Each row's label, and its probabilities of starting in each living state."""
-    labels, start = [], np.zeros((len(given), len(states.living)))
-    for row, state in enumerate(given):
-        if not isinstance(state, Mapping):
-            start[row, living_position(states, state)] = 1.0
-            labels.append(str(state))
-            continue
-        for name, share in state.items():
-            start[row, living_position(states, name)] = number(f"The starting share of {name!r}", share, 0, 1)
-        if abs(start[row].sum() - 1) > 1e-6:
-            raise DataError(f"The starting shares {dict(state)} sum to {start[row].sum():g}. Make them sum to 1.")
-        labels.append(" + ".join(f"{share:g} {name}" for name, share in state.items()))
-    return labels, start / start.sum(1, keepdims=True)
+    values = given.to_numpy(dtype=object)
+    _, first, kind = np.unique(np.array([*map(str, values)]), return_index=True, return_inverse=True)
+    labels, start = zip(*(_start(states, values[row]) for row in first), strict=True)
+    return np.array(labels, dtype=object)[kind], np.array(start)[kind]
+
+
+def _start(states: StateSpace, state: object) -> tuple[str, np.ndarray]:
+    start = np.zeros(len(states.living))
+    if not isinstance(state, Mapping):
+        start[living_position(states, state)] = 1.0
+        return str(state), start
+    for name, share in state.items():
+        start[living_position(states, name)] = number(f"The starting share of {name!r}", share, 0, 1)
+    if abs(start.sum() - 1) > 1e-6:
+        raise DataError(f"The starting shares {dict(state)} sum to {start.sum():g}. Make them sum to 1.")
+    return " + ".join(f"{share:g} {name}" for name, share in state.items()), start / start.sum()
 
 
 def _check_size(profiles: float) -> None:

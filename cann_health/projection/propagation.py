@@ -1,11 +1,15 @@
 """Kolmogorov's forward equations, solved exactly over steps of constant intensities."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from cann_health.markov.kernels import generator, transition_and_occupancy
 from cann_health.markov.states import StateSpace
+from cann_health.models.base import IntensityModel
+from cann_health.projection.course import Course
+from cann_health.projection.scenarios import Uncertainty, average
 
 
 def propagate(
@@ -30,3 +34,14 @@ def propagate(
         at_edges.append(at_edges[-1] @ matrix)
     probability = torch.stack(at_edges, dim=1)
     return probability[..., :size], (probability[:, :-1] @ occupancy)[..., :size]
+
+
+def still_alive(model: IntensityModel, course: Course) -> float:
+    """The largest share of any profile that outlives its course."""
+    start = torch.from_numpy(course.profiles.start)
+
+    def survival(log_intensity: Tensor, rows: np.ndarray) -> Tensor:
+        probability, _ = propagate(model.states, log_intensity, course.widths[rows], start[rows, None])
+        return probability[:, -1, 0, : start.shape[1]].sum(-1)
+
+    return float(average(model, course, Uncertainty(), survival).max())

@@ -1,10 +1,11 @@
 """The intensities along a course, as fitted or as drawn from their uncertainty, and the intervals that result."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from cann_health.data.options import one_of
@@ -14,6 +15,7 @@ from cann_health.projection.arguments import as_list, number
 from cann_health.projection.course import Course
 
 Sources = str | Sequence[str]
+Figures = Mapping[str, np.ndarray]
 Statistic = Callable[[Tensor, np.ndarray], Tensor]
 """From log intensities (cases, steps, transitions) and each case's row of the profiles to (cases, ...)."""
 
@@ -42,20 +44,32 @@ class Uncertainty:
         number("seed", seed, 0, 2**63 - 1, whole=True)
         return cls(names, count if names else 1, level, int(seed))
 
-    def bounds(self, drawn: np.ndarray) -> np.ndarray:
-        """The lower and upper ends of the interval of ``drawn`` (draws, ...)."""
+    @staticmethod
+    def quantile(drawn: np.ndarray, probability: float) -> np.ndarray:
+        """Over the first axis, leaving out the draws that have no value."""
+        missing = np.isnan(drawn)
+        empty = missing.all(0)
+        find = np.nanquantile if missing.any() else np.quantile
         # Order statistic i of n stands at i / (n + 1); NumPy's default would narrow the interval of few replicas.
-        return np.quantile(drawn, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0, method="weibull")
+        return np.where(empty, np.nan, find(np.where(empty, 0.0, drawn), probability, axis=0, method="weibull"))
 
-    def columns(
-        self, fitted: Mapping[str, np.ndarray], drawn: Mapping[str, np.ndarray]
-    ) -> list[tuple[str, np.ndarray]]:
-        """Each figure as fitted (1, rows), and then the intervals of its draws (draws, rows)."""
+    def bounds(self, drawn: np.ndarray, most: float | np.ndarray = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the interval of ``drawn`` (draws, ...), a figure that lies between 0 and ``most``."""
+        count, tail = len(drawn), (1 - self.level) / 2
+        if (count + 1) * tail >= 1 - 1e-9:
+            return self.quantile(drawn, tail), self.quantile(drawn, 1 - tail)
+        # Even the extremes of so few draws span less than the level, so Student's t stands in for their tails.
+        margin = stdtrit(count - 1, 1 - tail) * drawn.std(0, ddof=1) * np.sqrt(1 + 1 / count)
+        return np.maximum(drawn.mean(0) - margin, 0), np.minimum(drawn.mean(0) + margin, most)
+
+    def columns(self, fitted: Figures, drawn: Figures, shares: Container[str] = ()) -> list[tuple[str, np.ndarray]]:
+        """Each figure as fitted (1, rows), then the intervals of its draws (draws, rows). ``shares`` stop at 1."""
         columns = [(name, values[0]) for name, values in fitted.items()]
         for name, values in drawn.items() if self.sources else ():
             if "frailty" in self.sources:
                 columns.append((f"{name}_mean", values.mean(0)))
-            columns += zip((f"{name}_lower", f"{name}_upper"), self.bounds(values), strict=True)
+            lower, upper = self.bounds(values, 1.0 if name in shares else np.inf)
+            columns += [(f"{name}_lower", lower), (f"{name}_upper", upper)]
         return columns
 
 
@@ -110,6 +124,8 @@ def _pieces(model: IntensityModel, course: Course, uncertainty: Uncertainty, siz
     blocks = np.split(everyone, everyone[size::size])
     generator = torch.Generator().manual_seed(uncertainty.seed)
     models = model.parameter_draws(uncertainty.draws, generator) if "parameters" in uncertainty.sources else [model]
+    if "parameters" in uncertainty.sources and len(models) < 2:
+        raise DataError("One bootstrap replica shows no spread. Fit more: ch.fit(data, name, bootstrap=50).")
     if "frailty" not in uncertainty.sources:
         for draw, drawn in enumerate(models):
             for members in blocks:

@@ -21,7 +21,7 @@ from cann_health.models.base import IntensityModel
 from cann_health.models.loglinear import LogLinear
 from cann_health.models.terms import expand_terms
 from cann_health.models.variables import Variable, Variables
-from cann_health.synthetic.paths import draw_moves
+from cann_health.projection.simulation import follow
 
 SOURCE = "synthetic cohort (not real data)"
 STATES = StateSpace(["healthy->disabled", "healthy->dead", "disabled->dead"])
@@ -88,8 +88,10 @@ def cohort_panel(scale: float = 1.0, seed: int = 0, timing: str = "visits") -> P
         recruited += len(recruits)
         people = pd.concat([people, recruits], ignore_index=True)
         until = np.minimum(people["age"].to_numpy() + next_year - year, _LAST_AGE)
-        moves = draw_moves(model, people, until, generator)
-        moved = _later(people.iloc[moves["person"]], moves["age"].to_numpy()).assign(state=moves["state"].to_numpy())
+        starts = people.drop(columns="id").assign(state=np.array(STATES.names)[people["state"]])
+        moves = follow(model, starts, until, seed=int(generator.integers(2**32))).dropna(subset="to")
+        moved = _later(people.iloc[moves["life"]], moves["end_age"].to_numpy())
+        moved = moved.assign(state=moves["to"].cat.codes.to_numpy(dtype=int))
         latest = moved.groupby("id")["state"].last().reindex(people["id"]).to_numpy()
         people = _later(people, until).assign(state=np.where(np.isnan(latest), people["state"], latest).astype(int))
         people = people[people["state"] < len(STATES.living)]

@@ -1,0 +1,9 @@
+# the keys that task=expectancy, probabilities, simulate and price share
+age: null  # one or a list; by default 65 if the model covers it
+year: null  # one or a list; by default the model's last
+covariates: null  # such as {female: [0, 1]}; by default every level of each
+profiles: null  # or a file with a row for each profile
+basis: cohort  # or period
+uncertainty: null  # parameters, frailty, or [parameters, frailty]
+draws: 1000
+level: 0.95

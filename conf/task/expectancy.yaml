@@ -1,0 +1,9 @@
+# life expectancy by state, with survival and disability curves
+defaults:
+  - _profiles
+  - _self_
+_target_: cann_health.cli.answers.expectancy
+state: null  # at the start: one, a list, or a mix such as {healthy: 0.9, disabled: 0.1}; by default the first
+max_age: 110
+groups: null  # such as {in_care: [disabled, disabled_ill]}
+by: null  # subgroups of the data, each averaged over the other covariates; [] for everyone, as after a fresh fit
