@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import groupby
+from math import ceil
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from cann_health.fitting.linear import LinearProblem
 from cann_health.fitting.options import Options, Recipe, Transfer, Wide, pick, recipe_from
 from cann_health.fitting.replicas import Replica, Stream, plan_replicas, random_stream
 from cann_health.fitting.start import adopt_networks, matching_transitions
+from cann_health.fitting.threads import Workers
 from cann_health.likelihoods.base import Likelihood
 from cann_health.likelihoods.poisson import LogRateLoss
 from cann_health.models.base import IntensityModel
@@ -25,6 +27,8 @@ from cann_health.models.stack import Architecture, Stack
 # Hidden values in one step of one stack. Smaller stacks pay more overhead, and larger ones leave the cache.
 _STACK_VALUES = 2**20
 _MOST_NETWORKS = 96
+# Below this, a step is mostly Python, which threads cannot share.
+_WORTH_SHARING = 2**17
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,29 @@ class Wiring:
 
 
 def fit_combined(job: Job, options: Options) -> list[IntensityModel]:
-    fit = _CombinedFit(job, options)
-    fit.train()
-    return [fit.finish(sample) for sample in range(len(job.samples))]
+    """A bootstrap draw gets one network where the model has an ensemble. That is far quicker, and errs wide."""
+    from cann_health.fitting.training import quiet_lightning
+
+    recipe = recipe_from(options)
+    models: list[IntensityModel] = []
+    with quiet_lightning(), Workers(None if recipe.accelerator == "cpu" else 1) as workers:
+        for drawn, group in groupby(job.samples, key=lambda sample: sample.weights is not None):
+            samples = list(group)
+            part = job if len(samples) == len(job.samples) else replace(job, samples=samples)
+            if drawn:
+                fit = _CombinedFit(replace(part, tensorboard=None), {**options, "members": 1}, workers)
+            else:
+                fit = _CombinedFit(part, options, workers)
+            fit.train()
+            models += workers.map(fit.finish, range(len(samples)))
+    return models
 
 
 class _CombinedFit:
     """All the networks of a job, as one stack that runs (sample, member, transition)."""
 
-    def __init__(self, job: Job, options: Options) -> None:
-        self.job = job
+    def __init__(self, job: Job, options: Options, workers: Workers) -> None:
+        self.job, self.workers = job, workers
         self.wiring, self.transfer = pick(Wiring, options), pick(Transfer, options)
         self.inherited = job.start.deep_part() if job.start is not None else None
         self.recipe = _recipe_for(options, self.inherited)
@@ -57,7 +74,7 @@ class _CombinedFit:
         self.encoder = self._encoder()
         self.stack = self._initial_stack()
         offset = None if self.inherited is None else self._deep_at_points(self._deep(0))
-        self.glms = [self.problem.fit(sample, offset) for sample in job.samples]
+        self.glms = workers.map(lambda sample: self.problem.fit(sample, offset), job.samples)
         self.shift = torch.zeros(len(self.stack), len(self.problem.template.columns))
         if self.transfer.frozen > self.recipe.layers:
             raise DataError(f"frozen={self.transfer.frozen} is more than the {self.recipe.layers} hidden layers.")
@@ -115,7 +132,7 @@ class _CombinedFit:
         architecture = Architecture(len(self.encoder.features), *shape, tuple(expert))
         if self.inherited is not None and self.job.start is not None:
             theirs = torch.arange(len(self.inherited.stack)).view(self.inherited.members, -1)
-            members = [replica.key[1] % self.inherited.members for replica in self.replicas]
+            members = [sum(replica.key) % self.inherited.members for replica in self.replicas]
             chosen = theirs[members][:, matching_transitions(self.job.start, self.job.data.states)]
             networks = self.inherited.stack.select(chosen.flatten())
             return adopt_networks(networks, self.inherited.encoder, self.encoder, architecture)
@@ -147,18 +164,24 @@ class _CombinedFit:
         baseline = torch.stack([self._baseline(sample, trained) for sample in range(len(job.samples))])
         unit_weights = torch.stack([sample.unit_weights(job.likelihood.units) for sample in job.samples])
         tensors = self.encoder(job.inputs), self._design(active), baseline, unit_weights
-        stage = Stage(self._objective(), *tensors, active, self.recipe, job.seed, frozen)
-        for positions in self._stacks(samples, len(active)):
+        stage = Stage(self._objective(), *tensors, active, self.recipe, job.seed, frozen, bar, self.workers.stopping)
+
+        def train_stack(positions: list[int]) -> None:
             networks = self.networks[positions][:, active].flatten()
             replicas = [self.replicas[position] for position in positions]
-            module = StackTraining(stage, replicas, self.stack.select(networks), bar)
+            module = StackTraining(stage, replicas, self.stack.select(networks))
             if module.epochs:
                 train(module, job.tensorboard if positions[0] == 0 else None)
             self.stack.assign(networks, module.stack)
             self.shift[networks] = module.shift.detach()
 
+        self.workers.map(train_stack, self._stacks(samples, len(active)))
+
     def _stacks(self, samples: list[int], transitions: int) -> Iterator[list[int]]:
-        """Runs of replicas that take the same steps, cut to about the size that suits the cache."""
+        """Runs of replicas that take the same steps, cut to about the size that suits the cache.
+
+        The cuts do not depend on the number of cores, so neither do the results.
+        """
 
         def sizes(replica: Replica) -> tuple[int, int]:
             return len(replica.train), len(replica.validation)
@@ -166,9 +189,12 @@ class _CombinedFit:
         wanted = [at for at, replica in enumerate(self.replicas) if replica.sample in samples]
         for (units, _), group in groupby(wanted, key=lambda at: sizes(self.replicas[at])):
             positions = torch.tensor(list(group))
-            values = self.recipe.batch_size_for(units) * self.recipe.width * self.recipe.layers
-            most = max(min(_STACK_VALUES // values, _MOST_NETWORKS) // transitions, 1)
-            yield from (part.tolist() for part in positions.tensor_split(-(-len(positions) // most)))
+            rows = self.recipe.batch_size_for(units) * len(self.job.inputs) / self.job.likelihood.units
+            values = rows * self.recipe.width * self.recipe.layers * transitions * len(positions)
+            stacks = max(values / _STACK_VALUES, transitions * len(positions) / _MOST_NETWORKS)
+            # An even number keeps two cores busy to the end.
+            count = 1 if values < _WORTH_SHARING else 2 * ceil(stacks / 2)
+            yield from (part.tolist() for part in positions.tensor_split(min(count, len(positions))))
 
     def _objective(self) -> Likelihood:
         if self.recipe.loss == "likelihood":

@@ -4,9 +4,11 @@ import logging
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,9 @@ class Stage:
     active: list[int]
     recipe: Recipe
     seed: int
-    frozen: int = 0
+    frozen: int
+    bar: tqdm
+    stopping: Event
 
 
 class StackTraining(lightning.LightningModule):
@@ -64,10 +68,10 @@ class StackTraining(lightning.LightningModule):
     active: Tensor
     masks: Tensor
 
-    def __init__(self, stage: Stage, replicas: Sequence[Replica], stack: Stack, bar: tqdm) -> None:
+    def __init__(self, stage: Stage, replicas: Sequence[Replica], stack: Stack) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.recipe, self.replicas, self.bar = stage.recipe, replicas, bar
+        self.recipe, self.replicas, self.bar, self.stopping = stage.recipe, replicas, stage.bar, stage.stopping
         self.likelihood, self.stack = stage.likelihood, stack
         self.shift = nn.Parameter(torch.zeros(len(stack), stage.design.shape[-1]))
         stack.hidden[: stage.frozen].requires_grad_(False)
@@ -106,6 +110,8 @@ class StackTraining(lightning.LightningModule):
         units, weights, mask_starts = self._draw_epoch()
         total = torch.zeros(len(self.replicas), len(self.likelihood.parts), dtype=torch.float64, device=self.device)
         for step in range(self.steps):
+            if self.stopping.is_set():
+                raise CancelledError
             optimizer.param_groups[0]["lr"] = self._learning_rate(self.current_epoch * self.steps + step)
             loss = self._loss(units[:, step], weights[:, step], mask_starts[step])
             optimizer.zero_grad()
@@ -140,14 +146,18 @@ class StackTraining(lightning.LightningModule):
         batch = self.likelihood.batch(units)
         replicas, rows = batch.points.shape
         dropout = self._dropout(mask_starts, rows) if mask_starts is not None and self.recipe.dropout else None
-        features = nn.functional.embedding(batch.points, self.features).transpose(1, 2)
+        # torch.embedding picks rows several times as fast as indexing does.
+        features = torch.embedding(self.features, batch.points).transpose(1, 2)
         deep = self.stack(features, mask_starts is not None, dropout).view(replicas, -1, rows).transpose(1, 2)
-        design, shift = self.design[batch.points], self.shift.view(replicas, len(self.active), -1)
+        design = torch.embedding(self.design.flatten(1), batch.points).unflatten(2, self.design.shape[1:])
+        shift = self.shift.view(replicas, len(self.active), -1)
         if design.shape[2] == 1:
             wide = torch.bmm(design.squeeze(2), shift.transpose(1, 2))
         else:
             wide = (design * shift[:, None]).sum(-1)
-        log_intensity = self.baseline[self.samples, batch.points].index_add(2, self.active, deep + wide)
+        baseline = torch.embedding(self.baseline.flatten(0, 1), self.samples * len(self.features) + batch.points)
+        every = len(self.active) == baseline.shape[2]
+        log_intensity = baseline + (deep + wide) if every else baseline.index_add(2, self.active, deep + wide)
         return (batch.loss(log_intensity.double()) * weights[..., None]).sum(1)
 
     def _dropout(self, starts: Tensor, rows: int) -> Tensor:
@@ -194,27 +204,27 @@ class StackTraining(lightning.LightningModule):
 def train(module: StackTraining, tensorboard: Path | None) -> None:
     """Run the module to its end, and bring it back to the CPU."""
     logger = tensorboard and TensorBoardLogger(tensorboard, name="", version="", default_hp_metric=False)
-    with _quiet_lightning():
-        try:
-            trainer = lightning.Trainer(
-                accelerator=module.recipe.accelerator,
-                devices=1,
-                max_epochs=module.epochs,
-                logger=logger or False,
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                # A stack is one process, also inside a Slurm job, whose ranks Lightning would otherwise adopt.
-                plugins=[LightningEnvironment()],
-            )
-        except (MisconfigurationException, ValueError) as error:
-            raise DataError(f"accelerator={module.recipe.accelerator!r} cannot be used: {error}") from error
-        trainer.fit(module)
+    try:
+        trainer = lightning.Trainer(
+            accelerator=module.recipe.accelerator,
+            devices=1,
+            max_epochs=module.epochs,
+            logger=logger or False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            # A stack is one process, also inside a Slurm job, whose ranks Lightning would otherwise adopt.
+            plugins=[LightningEnvironment()],
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise DataError(f"accelerator={module.recipe.accelerator!r} cannot be used: {error}") from error
+    trainer.fit(module)
     module.cpu().requires_grad_(True)
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
+    """Enter it once, around all the threads: warning filters belong to the whole process."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():

@@ -8,6 +8,11 @@ from cann_health.likelihoods.base import Batch, Likelihood, LinearPredictor, Tal
 from cann_health.markov.kernels import MOST_LOG_INTENSITY
 
 
+def _rows(table: Tensor, cells: Tensor | None) -> Tensor:
+    # Several times as fast as table[cells].
+    return table if cells is None else torch.embedding(table, cells)
+
+
 class PoissonLikelihood(Likelihood):
     """events ~ Poisson(exposure x intensity) for each cell and transition. Its points are the cells."""
 
@@ -25,15 +30,15 @@ class PoissonLikelihood(Likelihood):
         self.register_buffer("log_rate", torch.where(events > 0, events / exposure, 1.0).log(), persistent=False)
         self._saturated = torch.xlogy(events, events) - events - torch.lgamma(events + 1)
 
-    def deviance(self, log_intensity: Tensor, cells: Tensor | slice = slice(None)) -> Tensor:
+    def deviance(self, log_intensity: Tensor, cells: Tensor | None = None) -> Tensor:
         """The Poisson deviance of each cell and transition; zero where there is no exposure."""
-        events = self.events[cells]
-        expected = self.exposure[cells] * log_intensity.clamp(max=MOST_LOG_INTENSITY).exp()
-        return 2 * (events * (self.log_rate[cells] - log_intensity - 1) + expected)
+        events = _rows(self.events, cells)
+        expected = _rows(self.exposure, cells) * log_intensity.clamp(max=MOST_LOG_INTENSITY).exp()
+        return 2 * (events * (_rows(self.log_rate, cells) - log_intensity - 1) + expected)
 
-    def squared_log_error(self, log_intensity: Tensor, cells: Tensor | slice = slice(None)) -> Tensor:
+    def squared_log_error(self, log_intensity: Tensor, cells: Tensor | None = None) -> Tensor:
         """The squared error of the log crude rate; zero where there is no event, and so no such rate."""
-        return (self.log_rate[cells] - log_intensity).square() * (self.events[cells] > 0)
+        return (_rows(self.log_rate, cells) - log_intensity).square() * (_rows(self.events, cells) > 0)
 
     def by_unit(self, log_intensity: Tensor) -> Tensor:
         return self._saturated - self.deviance(log_intensity) / 2

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+# In place where the gradient follows from the result, which saves a pass over memory and an exponential.
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "selu": functional.selu,
-    "relu": functional.relu,
+    "selu": torch.selu_,
+    "relu": torch.relu_,
     "silu": functional.silu,
-    "tanh": torch.tanh,
+    "tanh": torch.tanh_,
 }
 
 
@@ -30,7 +31,7 @@ class Architecture:
 
 
 class Layer(nn.Module):
-    """One hidden layer of every network in a stack, before its activation."""
+    """One hidden layer of every network in a stack."""
 
     running_mean: Tensor
     running_variance: Tensor
@@ -45,18 +46,18 @@ class Layer(nn.Module):
             self.register_buffer("running_mean", torch.zeros(networks, width))
             self.register_buffer("running_variance", torch.ones(networks, width))
 
-    def forward(self, inputs: Tensor, learning: bool) -> Tensor:
+    def forward(self, inputs: Tensor, activation: Callable[[Tensor], Tensor], learning: bool) -> Tensor:
         """(groups, inputs, rows) to (networks, width, rows); the networks of a group share their input."""
         groups, size, rows = inputs.shape
-        weight = self.weight.view(groups, -1, size)
+        width, weight = self.bias.shape[1], self.weight.view(groups, -1, size)
         if not self.batch_norm:
-            return torch.baddbmm(self.bias.view(groups, -1, 1), weight, inputs).view(*self.bias.shape, rows)
+            return activation(torch.baddbmm(self.bias.view(groups, -1, 1), weight, inputs)).view(-1, width, rows)
         # With rows last, every unit of every network is one channel of a single native batch norm.
         channels = torch.bmm(weight, inputs).view(1, -1, rows)
         statistics = self.running_mean.view(-1), self.running_variance.view(-1)
         learning = learning and self.weight.requires_grad
         normalised = functional.batch_norm(channels, *statistics, self.gain.view(-1), self.bias.view(-1), learning)
-        return normalised.view(*self.bias.shape, rows)
+        return activation(normalised).view(-1, width, rows)
 
 
 class Stack(nn.Module):
@@ -92,12 +93,12 @@ class Stack(nn.Module):
         groups, _, rows = features.shape
         hidden = features
         for layer in self.hidden:
-            hidden = activation(layer(hidden, learning))
+            hidden = layer(hidden, activation, learning)
         if dropout is not None:
             hidden = hidden * dropout
         output = torch.baddbmm(self.output_bias, self.output_weight, hidden).view(-1, rows)
         if self.architecture.expert:
-            expert = activation(features[:, list(self.architecture.expert)])
+            expert = activation(torch.stack([features[:, at] for at in self.architecture.expert], dim=1))
             weight = self.expert_weight.view(groups, -1, expert.shape[1])
             output = output + torch.bmm(weight, expert).view(-1, rows)
         return output
