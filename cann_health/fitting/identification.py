@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cann_health.errors import DataError, listing
-from cann_health.models.design import Column
+from cann_health.models.design import Column, variables_in
 from cann_health.models.variables import Variables
 
 _COLLINEAR = 1e-8
@@ -39,6 +39,27 @@ def _collinear(triangle: Tensor, position: int, columns: Sequence[Column], place
         f"{place}: {columns[position].label!r} {cause}, so the data cannot determine its effect. "
         "Leave it out of the covariates, or of terms."
     )
+
+
+def inflation_by_own_variables(design: Tensor, columns: Sequence[Column], place: str) -> Tensor:
+    """For each column, the factor by which columns built from the same variables widen its standard error.
+
+    Beside ``age*year``, the coefficient of ``age`` is the slope in the year 0. Its error is huge, and that is
+    the doing of the terms: it says nothing of what the data determine.
+    """
+    families: list[tuple[set[str], list[int]]] = []
+    for position, column in enumerate(columns[1:], start=1):
+        names, members = variables_in(column.expression), [position]
+        for family in [family for family in families if family[0] & names]:
+            families.remove(family)
+            names, members = names | family[0], family[1] + members
+        families.append((names, members))
+    inflation = design.new_ones(len(columns))
+    for _, members in families:
+        own = [0, *sorted(members)]
+        basis = orthonormal_basis(design[:, own], [columns[at] for at in own], place)
+        inflation[own[1:]] = basis[1:].norm(dim=1) * design[:, own[1:]].std(0, correction=0)
+    return inflation
 
 
 def is_indicator(design: Tensor) -> Tensor:

@@ -4,7 +4,12 @@ import torch
 from torch import Tensor
 
 from cann_health.errors import DataError, listing, warn
-from cann_health.fitting.identification import is_indicator, orthonormal_basis, require_events_at_each_level
+from cann_health.fitting.identification import (
+    inflation_by_own_variables,
+    is_indicator,
+    orthonormal_basis,
+    require_events_at_each_level,
+)
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.newton import maximise
 from cann_health.fitting.options import Options, Wide, pick
@@ -117,9 +122,14 @@ class LinearProblem:
         error = (self.to_effects @ covariance * self.to_effects).sum(1).sqrt()
         # An intercept is judged at the middle of the data, which is where its weight applies.
         error = torch.where(self.to_effects.any(1), error, covariance.diagonal().sqrt())
-        vague = (error > _UNDETERMINED).numpy()
-        if not vague.any():
+        if not (error > _UNDETERMINED).any():
             return
+        columns, source = self.template.columns, self.job.data.source
+        inflation = [
+            inflation_by_own_variables(self.design[:, own], [columns[at] for at in own], source)
+            for own in self.template.positions
+        ]
+        vague = (error > _UNDETERMINED * torch.cat(inflation)).numpy()
         # One level with no events unsettles the middle too, while the intercept as it is printed stands.
         rows = self.template.with_weights(weights, covariance).coefficients()[vague]
         rows = rows[(rows["term"] != INTERCEPT.label) | (rows["std_error"] > _UNDETERMINED)]
