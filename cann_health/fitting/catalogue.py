@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 
@@ -13,6 +14,7 @@ from cann_health.fitting.neural import fit_combined
 from cann_health.fitting.options import Options, Recipe, Wide, option_names
 from cann_health.fitting.selection import default_strata, fit_hanewald
 from cann_health.models.base import IntensityModel
+from cann_health.models.loading import load
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ def _fit_frailty(job: Job, options: Options) -> list[IntensityModel]:
     base = options.get("base")
     if base is None:
         return fit_frailty(job, options)
+    if isinstance(base, Path) or (isinstance(base, str) and base not in CATALOGUE and Path(base).is_dir()):
+        base = load(base)
     if not isinstance(base, IntensityModel):
         return fit_frailty(job, options, _fit_base(job, base))
     if base.frailty_draws(torch.empty(0), 1, torch.Generator()) is not None:
@@ -96,7 +100,7 @@ def _fit_base(job: Job, base: object) -> list[IntensityModel]:
     name = given.pop("name", None)
     if not isinstance(name, str):
         raise DataError(
-            "base takes a fitted model, a name such as 'cmet', or a name with options such as "
+            "base takes a fitted model or its folder, a name such as 'cmet', or a name with options such as "
             f"{{'name': 'cmet', 'epochs': 50}}, and got {base!r}."
         )
     if name == "frailty":

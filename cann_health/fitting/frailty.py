@@ -27,7 +27,7 @@ from cann_health.likelihoods.base import LinearPredictor
 from cann_health.likelihoods.choice import log_intensity_at_points
 from cann_health.likelihoods.frailty import importance_sampling, laplace, monte_carlo
 from cann_health.models.base import IntensityModel
-from cann_health.models.design import variables_in
+from cann_health.models.few_periods import terms_of_time
 from cann_health.models.frailty import Frailty, least_rho
 from cann_health.models.latent import PathProblem, Periods
 
@@ -125,9 +125,7 @@ class _FrailtyFit:
         """The factor is known only by how the periods depart from the terms in the year alone."""
         period = self.period[sample.units]
         count = len(period.unique())
-        columns = self.linear.template.columns
-        of_year = {at for at, column in enumerate(columns) if variables_in(column.expression) <= {"year"}}
-        least = min(len(of_year.intersection(own)) for own in self.linear.template.positions) + 1
+        least = terms_of_time(self.linear.template) + 1
         if count < least:
             raise DataError(
                 f"{self.job.data.source}: frailty needs at least {least} periods with these terms, to tell the factor "

@@ -14,6 +14,7 @@ from cann_health.data.base import Data
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import Description, IntensityModel
+from cann_health.models.few_periods import FewPeriods, terms_of_time
 from cann_health.models.latent import PathProblem, Periods, innovations
 from cann_health.models.loglinear import LogLinear
 from cann_health.models.summary import coefficient_table, normal_draws
@@ -156,13 +157,22 @@ class Frailty(IntensityModel):
         return other
 
     def coefficients(self) -> pd.DataFrame:
-        """The linear terms, each transition's loading (the term ``frailty``) and, for an AR(1), ``rho``."""
+        """The linear terms, each transition's loading (the term ``frailty``) and, for an AR(1), ``rho``.
+
+        The intervals allow for the few periods, and so are wider than 1.96 standard errors where the factor counts.
+        """
         linear = self.linear.coefficients()
+        errors = self.covariance.diagonal()[len(linear) :].sqrt().cpu().numpy()
+        label = "frailty (latent)" if "frailty" in self.variables.names else "frailty"
+        names = [(transition, label) for transition in self.states.transitions]
+        loadings = coefficient_table(names, self.loadings.detach().cpu().numpy(), errors[:-1])
+        if seen := int(self.expected.any(1).sum()):
+            few = FewPeriods(seen, seen - terms_of_time(self.linear))
+            given_path = self.linear.with_weights(self.linear.weights[self.linear.active], self.covariance_given_path)
+            linear = few.widen_terms(linear, given_path.coefficients()["std_error"])
+            loadings = few.widen_loadings(loadings)
         if self.base is not None:
             linear["term"] += " (added to base)"
-        errors = self.covariance.diagonal()[len(linear) :].sqrt().cpu().numpy()
-        names = [(transition, "frailty") for transition in self.states.transitions]
-        loadings = coefficient_table(names, self.loadings.detach().cpu().numpy(), errors[:-1])
         both = pd.concat([linear, loadings])
         parts = [both[both["transition"] == transition] for transition in self.states.transitions]
         if self.process == "ar1":

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
@@ -16,11 +17,17 @@ def coefficient_table(names: Sequence[tuple[str, str]], estimate: np.ndarray, st
     margin = ndtri(0.975) * std_error
     table["estimate"] = estimate
     table["std_error"] = std_error
-    table["lower"] = estimate - margin
-    table["upper"] = estimate + margin
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+    table[["lower", "upper"]] = np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
         table["p_value"] = 2 * ndtr(-np.abs(estimate / std_error))
-        is_intercept = table["term"].str.match(r"intercept($| [\[(])")
+    return with_interval(table, estimate - margin, estimate + margin)
+
+
+def with_interval(table: pd.DataFrame, lower: ArrayLike, upper: ArrayLike) -> pd.DataFrame:
+    """The coefficients with these bounds, and the hazard ratios that follow. An intercept has none."""
+    table = table.assign(lower=lower, upper=upper)
+    is_intercept = table["term"].str.match(r"intercept($| [\[(])")
+    with np.errstate(over="ignore"):
         ratios = np.exp(table[["estimate", "lower", "upper"]]).mask(is_intercept, axis=0)
     table[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]] = ratios.to_numpy()
     return table

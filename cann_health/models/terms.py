@@ -59,6 +59,13 @@ def _by_transition(terms: Terms, states: StateSpace) -> list[list[str]]:
     return lists
 
 
+def _is_bare_sum(node: ast.expr) -> bool:
+    """Whether a term is ``x + y`` outside any brackets, which in R's formulas would mean two terms."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and node.col_offset == 0):
+        return False
+    return not any(isinstance(getattr(side, "value", None), int | float) for side in (node.left, node.right))
+
+
 @dataclass(frozen=True)
 class _Expansion:
     term: str
@@ -75,6 +82,11 @@ class _Expansion:
             tree = ast.parse(source, mode="eval")
         except (SyntaxError, ValueError):
             raise self._refusal("it is not an expression") from None
+        if _is_bare_sum(tree.body):
+            raise DataError(
+                f"The term {self.term!r} would be one column, the sum. For an effect of each part, list them as "
+                f"separate terms; for their sum, write '({self.term})'."
+            )
         return self._expand(tree.body)
 
     def _expand(self, node: ast.expr) -> _Pieces:

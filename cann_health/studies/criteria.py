@@ -17,7 +17,8 @@ _ROUNDING = 1e-3
 def criteria(models: Mapping[str, IntensityModel]) -> pd.DataFrame:
     """A row for each model, by name: its parameters, log-likelihood, AIC and BIC."""
     _require_comparable(models)
-    return pd.DataFrame([{"model": name, **{key: models[name].about[key] for key in _CRITERIA}} for name in models])
+    table = pd.DataFrame([{"model": name, **{key: models[name].about[key] for key in _CRITERIA}} for name in models])
+    return table.assign(**{f"{key}_above_best": table[key] - table[key].min() for key in ("aic", "bic")})
 
 
 def likelihood_ratio_tests(models: Mapping[str, IntensityModel]) -> pd.DataFrame:
@@ -49,12 +50,21 @@ def _caution(smaller: IntensityModel, larger: IntensityModel) -> str:
     cautions = []
     before, after = smaller.about.get("process"), larger.about.get("process")
     if before is None and after is not None:
-        cautions.append("zero loadings are a variance at its bound, so p is too large")
+        cautions.append("zero loadings are a variance at its bound, so p is approximate")
     elif before != after:
-        cautions.append("rho = 1 is at its bound and the periods are few, so p is rough")
+        cautions.append("rho = 1 is at its bound and the periods are few, so p is approximate")
+    if "selection" in larger.about:
+        cautions.append("the terms were chosen on these data, so p is too small")
+    if not _terms(smaller) <= _terms(larger):
+        cautions.append("the terms differ, so p holds only if the larger model can reproduce the smaller")
     if max(larger.about.get("dispersion", {}).values(), default=1) > _OVER_DISPERSED:
         cautions.append("the counts are over-dispersed, so p is too small")
     return "; ".join(cautions)
+
+
+def _terms(model: IntensityModel) -> set[tuple[str, str]]:
+    table = model.coefficients()
+    return set(zip(table["transition"], table["term"], strict=True))
 
 
 def _require_comparable(models: Mapping[str, IntensityModel]) -> None:
