@@ -45,4 +45,4 @@ def _panel_or_counts(
         return read(**options)
     if options.get("test"):
         raise DataError("data.test holds people out, and a cell of counts mixes people. Remove it, or data.to_counts.")
-    return read(**options).to_counts(to_counts, breaks, ages)
+    return read(**options).to_counts(to_counts, breaks=breaks, ages=ages)

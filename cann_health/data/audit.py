@@ -48,18 +48,35 @@ def by_transition(states: StateSpace, events: np.ndarray, exposure: np.ndarray) 
 
 def by_variable(cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
     """Events by transition and person-years by state, at each level or band of each variable."""
-    amounts = pd.DataFrame(events, columns=list(states.transitions))
-    for position, state in enumerate(states.living):
-        amounts[f"years {state}"] = exposure[:, np.equal(states.origins, position)].max(axis=1)
-    parts = {name: amounts.groupby(_levels(cells[name]), observed=True).sum().rename(index=str) for name in cells}
+    amounts = _amounts(states, events, exposure)
+    parts = {name: amounts.groupby(levels(cells[name]), observed=True).sum().rename(index=str) for name in cells}
     parts["total"] = amounts.sum().to_frame("").T
     return pd.concat(parts, names=["variable", "level"]).reset_index()
 
 
+def by_age_and_variable(
+    cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray
+) -> pd.DataFrame:
+    """The same within bands of age, which shows where a covariate's levels are thin."""
+    amounts, ages = _amounts(states, events, exposure), levels(cells["age"])
+    parts = {
+        name: amounts.groupby([levels(cells[name]), ages], observed=True).sum().rename(index=str)
+        for name in cells.columns.difference(["age", "year"], sort=False)
+    }
+    return pd.concat(parts, names=["variable", "level", "age"]).reset_index()
+
+
+def _amounts(states: StateSpace, events: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
+    amounts = pd.DataFrame(events, columns=list(states.transitions))
+    for position, state in enumerate(states.living):
+        amounts[f"years {state}"] = exposure[:, np.equal(states.origins, position)].max(axis=1)
+    return amounts
+
+
 def crude_rates(cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exposure: np.ndarray) -> pd.DataFrame:
     """Events per person-year: a row per transition and period, a column per age band."""
-    ages = _levels(cells["age"])
-    periods = _levels(cells["year"]) if "year" in cells else pd.Series("all", cells.index)
+    ages = levels(cells["age"])
+    periods = levels(cells["year"]) if "year" in cells else pd.Series("all", cells.index)
     parts = {}
     for position, transition in enumerate(states.transitions):
         amounts = pd.DataFrame({"events": events[:, position], "exposure": exposure[:, position]})
@@ -68,15 +85,20 @@ def crude_rates(cells: pd.DataFrame, states: StateSpace, events: np.ndarray, exp
     return pd.concat(parts, names=["transition", "year"]).rename_axis(columns=None).reset_index()
 
 
-def _levels(values: pd.Series) -> pd.Series:
+def levels(values: pd.Series) -> pd.Series:
     """A variable's own levels if they are few; otherwise bands of it, or its commonest labels."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values
     if not pd.api.types.is_numeric_dtype(values):
         return values.where(values.isin(values.value_counts().index[:_MOST_LEVELS]), "(other)")
     if values.nunique() <= 10:
         distinct = np.unique(values)
         return pd.Series(pd.Categorical(values).rename_categories([f"{value:.15g}" for value in distinct]))
     if values.name not in ("age", "year"):
-        return pd.qcut(values, 5, duplicates="drop")
+        fifth = np.searchsorted(np.quantile(values, [0.2, 0.4, 0.6, 0.8]), values)
+        spans = values.groupby(fifth).agg(["min", "max"]).map("{:.6g}".format)
+        names = spans["min"].where(spans["min"] == spans["max"], spans["min"] + " to " + spans["max"])
+        return pd.Series(pd.Categorical(names[fifth], names.unique()))
     width = 5 * int(np.ceil((values.max() - values.min()) / 60))
     bands = pd.Categorical(values // width * width)
     return pd.Series(bands.rename_categories([f"{low:.0f}-{low + width - 1:.0f}" for low in bands.categories]))

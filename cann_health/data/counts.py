@@ -8,17 +8,22 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from cann_health.data.audit import by_transition, by_variable, crude_rates
+from cann_health.data.audit import by_age_and_variable, by_transition, by_variable, crude_rates
 from cann_health.data.base import Data
 from cann_health.data.files import FileOptions, Source
+from cann_health.data.headers import fold
 from cann_health.data.limits import check_cells, check_states
-from cann_health.data.options import as_graph, covariate_names, settings
-from cann_health.data.spelling import as_text
+from cann_health.data.options import as_graph, covariate_names, settings_list
+from cann_health.data.spelling import TOTAL, as_text
 from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError, listing
 from cann_health.markov.states import ARROW, StateSpace
 
 _AMOUNTS = ["from", "to", "events", "exposure"]
+_WIDE_ADVICE = (
+    "If a row is a whole cell, name the states and the columns of each transition instead: "
+    "wide=[{'from': 'alive', 'to': 'dead', 'events': 'your header', 'exposure': 'your header'}]."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,11 +66,13 @@ class Counts(Data):
     def totals(self) -> dict[str, pd.DataFrame]:
         """Events, exposure and crude rates by transition and by variable."""
         amounts = (self.states, self.events, self.exposure)
-        return {
+        tables = {
             "Events and exposure by transition": by_transition(*amounts),
             "Events and exposure by variable": by_variable(self.cells, *amounts),
-            "Crude rates by age and year": crude_rates(self.cells, *amounts),
         }
+        if self.covariates:
+            tables["Events and exposure by covariate and age"] = by_age_and_variable(self.cells, *amounts)
+        return {**tables, "Crude rates by age and year": crude_rates(self.cells, *amounts)}
 
     def audit(self) -> dict[str, pd.DataFrame]:
         return {**(self.panel_audit or super().audit)(), **self.totals()}
@@ -126,7 +133,7 @@ def read_counts(
     """
     graph = as_graph(states)
     names, labelled = covariate_names(covariates, categories, [test])
-    entries = [settings("each entry of wide", entry, _AMOUNTS) for entry in wide or ()]
+    entries = settings_list("wide", wide or (), _AMOUNTS)
     own = [str(entry[key]) for entry in entries for key in ("events", "exposure")] or _AMOUNTS
     table = read_table(
         source,
@@ -134,12 +141,14 @@ def read_counts(
         ["year"],
         columns=columns,
         options=FileOptions(encoding=encoding, decimal=decimal, sheet=sheet),
+        advice={} if entries else {"from": _WIDE_ADVICE},
     )
     variables = pd.DataFrame({"age": table.complete("age", table.ages("age"))})
     if "year" in table:
-        variables["year"] = table.complete("year", table.numbers("year"))
+        variables["year"] = table.complete("year", table.years("year"))
     for name in names:
         variables[name] = table.complete(name, table.covariate(name, category=name in labelled))
+        _note_totals(table, name, variables[name])
     graph, records = _wide_records(table, entries, graph) if entries else _long_records(table, graph)
     empty = records["exposure"] == 0
     records = table.ledger.without(records, empty, "neither events nor exposure")
@@ -166,6 +175,14 @@ def read_counts(
         left_out=table.ledger.counts(),
         ledger=table.ledger,
     )
+
+
+def _note_totals(table: Table, name: str, values: pd.Series) -> None:
+    levels = [] if pd.api.types.is_numeric_dtype(values) else values.unique()
+    for level in levels if len(levels) > 2 else ():
+        if TOTAL.fullmatch(fold(level)):
+            change = f"{name!r} has a level {level!r}, which was kept; if its rows sum the others, remove them"
+            table.ledger.note(change, (values == level).sum())
 
 
 def _amounts(table: Table, events: str, exposure: str, transition: np.ndarray | int) -> pd.DataFrame:

@@ -73,7 +73,9 @@ def _as_utf8(name: str, content: bytes, wanted: Collection[str], encoding: str |
             return content
         codec = _guess_code_page(name, content, wanted)
         if codec != "utf-8":
-            warn(f"{name} is not UTF-8 and was read as {codec}. If its labels look wrong, set encoding.")
+            word = re.search(r"\w*[^\x00-\x7f]\w*", content.decode(codec, errors="replace"))
+            example = f", giving text such as {word[0][:20]!r}" if word else ""
+            warn(f"{name} is not UTF-8 and was read as {codec}{example}. If that is wrong, set encoding.")
     try:
         return content.decode(codec).encode()
     except LookupError:

@@ -17,7 +17,7 @@ from cann_health.markov.states import ARROW, StateSpace
 
 ALIVE = "alive"
 DEAD = "dead"
-WORKING_COLUMNS = ("line", "person", "code", "held_out", "wave")
+WORKING_COLUMNS = ("line", "person", "code", "held_out", "wave", "fault")
 """What records carry while they are checked, beside the columns of a panel."""
 
 _DEATH_WORDS = (DEAD, "death", "died", "deceased")
@@ -133,10 +133,12 @@ class Histories:
         self.records = self.records.assign(id=ids.take(codes), person=person).take(order).reset_index(drop=True)
 
     def _check_values(self) -> None:
+        for fault in sorted(set(self.records.get("fault", ())) - {""}):
+            self._reject(self._column("fault") == fault, fault)
         self._reject(pd.isna(self._column("age")), "a row with no age or date")
         age = self._column("age")
         self._reject((age < 0) | (age > OLDEST_AGE), f"an age below 0 or above {OLDEST_AGE}")
-        remedy = f"Write {ALIVE!r} where the person was known to be alive (labels={{'': {ALIVE!r}}} does so)"
+        remedy = f"Write {ALIVE!r} where the person was known to be alive (labels={{'NA': {ALIVE!r}}} does so)"
         self._reject(self.records["state"].isna().to_numpy(), "a row with no state", remedy)
 
     def _observed_graph(self) -> StateSpace:
@@ -180,8 +182,20 @@ class Histories:
         remedy = "Give ages finely enough to tell the rows apart (for event times, set tie_gap)"
         self._reject(tied & ~as_before("code"), "two states at one time", remedy)
         self._reject(self._same_person() & as_before("age"), "two rows at one time with different covariates")
-        dead = self._column("code") >= len(self.states.living)
-        self._reject(self._same_person() & np.roll(dead, 1), "a visit after their death")
+        again = self._same_person() & self._dead() & as_before("code")
+        self._leave_out(again & ~self._dated(), "death already reported")
+        remedy = "Correct the rows, set deaths='interval' if each later visit reports the death again"
+        again = self._same_person() & self._dead() & as_before("code")
+        self._reject(again, "a visit after their death, with a second date of death", remedy)
+        self._reject(self._same_person() & np.roll(self._dead(), 1), "a visit after their death")
+
+    def _dead(self) -> np.ndarray:
+        return self._column("code") >= len(self.states.living)
+
+    def _dated(self) -> np.ndarray:
+        """Whether each record, if it is a death, is at the very age of it."""
+        marked = self.records.get("exact", pd.Series(np.nan, self.records.index)).to_numpy(dtype=float)
+        return np.where(np.isnan(marked), self.policies.deaths == "exact", marked == 1)
 
     def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The records of known state that follow another, with the state before and their own."""
@@ -287,7 +301,7 @@ class Histories:
         if self.policies.timing == "exact":
             self.records["exact"] = self._continues() & (code != np.roll(code, 1))
             return
-        dead = code >= len(self.states.living)
-        marked = self.records.get("exact", pd.Series(np.nan, self.records.index)).to_numpy(dtype=float)
-        self.ledger.note("living states marked exact were read as visits", ((marked == 1) & ~dead).sum())
-        self.records["exact"] = dead & np.where(np.isnan(marked), self.policies.deaths == "exact", marked == 1)
+        if "exact" in self.records:
+            marked = (self._column("exact") == 1) & ~self._dead()
+            self.ledger.note("living states marked exact were read as visits", marked.sum())
+        self.records["exact"] = self._dead() & self._dated()

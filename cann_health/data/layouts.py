@@ -12,8 +12,8 @@ from cann_health.data.files import FileOptions, Source
 from cann_health.data.headers import fold
 from cann_health.data.histories import ALIVE, DEAD
 from cann_health.data.ledger import Ledger
-from cann_health.data.options import one_of, settings
-from cann_health.data.spelling import YES_NO, as_text
+from cann_health.data.options import one_of, settings, settings_list
+from cann_health.data.spelling import MISSING, YES_NO, as_text, is_number
 from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
@@ -60,12 +60,13 @@ class Request:
         renamed = {as_text(code): as_text(name) for code, name in self.labels.items()}
         known = [ALIVE, *(self.states.names if self.states else ()), *renamed]
         codes, found = pd.factorize(table.labels(column, known))
-        return np.array([*(renamed.get(name, name) for name in found), renamed.get("")], dtype=object)[codes]
+        blank = next((name for code, name in renamed.items() if fold(code) in MISSING), None)
+        return np.array([*(renamed.get(name, name) for name in found), blank], dtype=object)[codes]
 
     def shared(self, table: Table, names: Mapping[str, str] | None = None) -> pd.DataFrame:
         """Line, id, covariates, weight and test flag. Without ids, each row is a person."""
         names = names or {}
-        ids = table.complete("id", table.texts("id")) if "id" in table else table.lines
+        ids = table.ids("id") if "id" in table else table.lines
         records = pd.DataFrame({"line": table.lines, "id": ids})
         for name in self.covariates:
             column = names.get(name, name)
@@ -107,6 +108,8 @@ def wave_blocks(
     """One row per person, with a block of columns per wave."""
     if isinstance(waves, str | int) or len({str(wave) for wave in waves}) != len(waves) or len(waves) == 0:
         raise DataError(f"waves lists each wave's part of the headers once, such as [1, 2, 3]; it got {waves!r}.")
+    if isinstance(waves, Mapping) and not all(map(is_number, waves.values())):
+        raise DataError(f"A mapping in waves gives each wave's year, such as {{1: 1998.5}}; it got {waves!r}.")
     items = adl.items if adl else ()
     varying = ["state", "age", "year", "date", "weight", *request.covariates, *items]
     fixed = ["id", "birth", "death_date", "death_age"]
@@ -177,17 +180,14 @@ def _clock(table: Table, request: Request, names: Mapping[str, str], year: Any =
     if date_column in table and (not has_age or "date" in request.columns or "death_date" in table):
         year = table.dates(date_column)
     elif year_column in table:
-        year = table.dates(year_column) if year_column == "year" else table.numbers(year_column)
+        year = table.dates(year_column) if year_column == "year" else table.years(year_column)
     if has_age:
         age = table.ages(age_column)
         if year is None and "birth" in table and "birth" in request.columns:
             year = table.dates("birth") + age
         return {"age": age} if year is None else {"age": age, "year": year + np.zeros(len(table))}
     if year is None or "birth" not in table:
-        try:
-            table.require([age_column])
-        except DataError as error:
-            raise DataError(f"{error} Dates serve too: map 'birth' and 'date'.") from None
+        table.require([age_column], advice={age_column: "Dates serve too: map 'birth' and 'date'."})
     return {"age": year - table.dates("birth"), "year": year + np.zeros(len(table))}
 
 
@@ -217,12 +217,19 @@ def _with_deaths(records: pd.DataFrame, table: Table, request: Request, blocks: 
     return pd.concat([records, deaths], ignore_index=True)
 
 
+def _with_faults(records: pd.DataFrame, faults: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Mark records, indexed by their row, with that row's first fault, so that ``on_invalid`` settles it."""
+    if not any(rows.any() for rows in faults.values()):
+        return records
+    return records.assign(fault=np.select(list(faults.values()), list(faults), "")[records.index])
+
+
 def event_times(
     request: Request, events: Sequence[Mapping[str, str]], time_unit: str | None, tie_gap: float | None
 ) -> tuple[pd.DataFrame, Ledger]:
     """One row per person, with the time of each event or of the end of follow-up."""
     states = request.graph("events")
-    entries = [settings("each entry of events", entry, ["state", "time"], ["status"]) for entry in events]
+    entries = settings_list("events", events, ["state", "time"], ["status"])
     if time_unit is None:
         raise DataError("events needs time_unit: years, months, weeks or days since entry, or 'age' or 'date'.")
     one_of("time_unit", time_unit, [*_UNITS_PER_YEAR, "age", "date"])
@@ -232,6 +239,7 @@ def event_times(
     table = request.read([], ["age", "id", "state", "year", "birth", "date"], own)
     start = request.shared(table).assign(**_clock(table, request, {}))
     start["state"] = request.state(table, "state") if "state" in table else states.living[0]
+    faults = {"more than one row in a file of event times": start["id"].duplicated().to_numpy()}
     birth = start["year"] - start["age"] if "year" in start else None
     if time_unit == "date" and birth is None:
         raise DataError(f"{table.name}: dated events need the date of entry. Map 'date', or 'birth' beside an age.")
@@ -242,9 +250,10 @@ def event_times(
             age = start["age"] + table.numbers(column) / _UNITS_PER_YEAR[time_unit]
         else:
             age = table.dates(column) - birth if time_unit == "date" else pd.Series(table.ages(column))
-        table.refuse(column, (age < start["age"]).to_numpy(), "is before the person's entry", "Correct the time.")
+        faults[f"a time in {column!r} before their entry"] = (age < start["age"]).to_numpy()
         status = str(entry.get("status", ""))
         happened = table.complete(status, table.flags(status)) == 1 if status else age.notna().to_numpy()
+        faults[f"an event with no time in {column!r}"] = happened & (age.isna() & start["age"].notna()).to_numpy()
         moves.append(start.assign(age=age, state=str(entry["state"]))[happened])
         ends.append(age)
     end = pd.concat(ends, axis="columns").max(axis="columns")
@@ -260,7 +269,8 @@ def event_times(
         later = moved.groupby([moved.index, moved["age"]], dropna=False).cumcount(ascending=False).to_numpy()
         moved["age"] -= later * tie_gap / _UNITS_PER_YEAR.get(time_unit, 365.25 if time_unit == "date" else 1.0)
         table.ledger.note(f"states that tie with the next one were entered {tie_gap:g} earlier", (later > 0).sum())
-    records = pd.concat([moved, last_seen])
+    faults["no end of follow-up"] = (~ended & end.isna() & start["age"].notna()).to_numpy()
+    records = _with_faults(pd.concat([moved, last_seen]), faults)
     if birth is not None:
         records["year"] = birth.to_numpy()[records.index] + records["age"].to_numpy()
     return records.reset_index(drop=True), table.ledger
@@ -279,7 +289,6 @@ def spell_rows(request: Request, spells: Mapping[str, str], time_unit: str | Non
         table.require(["state"])
     read = table.dates if dated else table.ages
     entry, exit_ = (table.complete(column, read(column)) for column in ("spells.entry", "spells.exit"))
-    table.refuse("spells.exit", exit_ <= entry, "is not after the entry", "Correct or remove those spells.")
     birth = table.dates("birth") if "birth" in table else table.dates("year") - entry if "year" in table else None
     if dated:
         entry, exit_ = entry - birth, exit_ - birth
@@ -298,12 +307,14 @@ def spell_rows(request: Request, spells: Mapping[str, str], time_unit: str | Non
     starts, ends = starts.loc[order], ends.loc[order]
     follows = starts["id"] == starts["id"].shift()
     pause = (starts["age"] - ends["age"].shift()).where(follows)
-    overlaps = (pause < -1e-9).sort_index().to_numpy()
-    table.refuse("spells.entry", overlaps, "is before the end of the person's last spell", "Correct the spells.")
+    faults = {
+        "a spell whose exit is not after its entry": exit_ <= entry,
+        "a spell that begins before their last one ends": (pause < -1e-9).sort_index().to_numpy(),
+    }
     starts["after_gap"] = pause > 1e-9
     # A spell that runs on from the last one needs one row between them, and that row has the new covariates.
     joined = (pause <= 1e-9) & ((starts["state"] == ends["state"].shift()) | stays[order].shift(fill_value=False))
-    records = pd.concat([ends[~joined.shift(-1, fill_value=False)], starts])
+    records = _with_faults(pd.concat([ends[~joined.shift(-1, fill_value=False)], starts]), faults)
     if birth is not None:
         records["year"] = birth[records.index] + records["age"].to_numpy()
     return records.reset_index(drop=True), table.ledger

@@ -33,6 +33,15 @@ def settings(option: str, given: Any, required: Sequence[str], optional: Sequenc
     return {key: value for key, value in given.items() if value is not None or key in required}
 
 
+def settings_list(
+    option: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()
+) -> list[dict[str, Any]]:
+    """A list of ``settings``."""
+    if isinstance(given, Mapping | str) or not isinstance(given, Iterable):
+        raise DataError(f"{option} must be a list, [{{{', '.join(required)}}}, ...], even of one; it got {given!r}.")
+    return [settings(f"each entry of {option}", entry, required, optional) for entry in given]
+
+
 def covariate_names(
     covariates: Iterable[str] | None, categories: Iterable[str] | None, taken: Collection[str | None] = ()
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:

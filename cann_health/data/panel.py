@@ -10,7 +10,7 @@ import pandas as pd
 
 from cann_health.data import layouts
 from cann_health.data.adl import Adl
-from cann_health.data.audit import observed_moves
+from cann_health.data.audit import levels, observed_moves
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
 from cann_health.data.exposure import UNKNOWN, Stays, find_stays, tabulate
@@ -59,7 +59,7 @@ class Panel(Data):
         return replace(super().subset(units), attrition=None)
 
     def to_counts(
-        self, timing: str | None = None, breaks: Sequence[float] | None = None, ages: Sequence[int] | None = None
+        self, timing: str | None = None, *, breaks: Sequence[float] | None = None, ages: Sequence[int] | None = None
     ) -> Counts:
         """Events and person-years by age last birthday, calendar year and covariates.
 
@@ -85,7 +85,9 @@ class Panel(Data):
         weight = frame["weight"].to_numpy() if "weight" in frame else np.ones(len(frame))
         weight = weight / weight[np.diff(self.unit_of_row, prepend=-1) != 0].mean()
         covariates = list(self.covariates)
-        profile = frame.groupby(covariates).ngroup().to_numpy() if covariates else np.zeros(len(frame), int)
+        profile = (
+            frame.groupby(covariates, observed=True).ngroup().to_numpy() if covariates else np.zeros(len(frame), int)
+        )
         cells, years, events = tabulate(
             self.source, self.states, stays, profile[stays.row], weight[stays.row], birth, edges
         )
@@ -123,8 +125,11 @@ class Panel(Data):
     def audit(self) -> dict[str, pd.DataFrame]:
         how = ["mid-point timing"] * (self.timing == "visits") + ["weighted"] * ("weight" in self.frame)
         suffix = f" ({', '.join(how)})" if how else ""
-        totals = {title + suffix: table for title, table in self.to_counts().totals().items()}
-        return {**self._follow_up(), **totals}
+        # Banded first: a continuous covariate would give each person cells of their own.
+        banded = replace(self, frame=self.frame.assign(**{name: levels(self.frame[name]) for name in self.covariates}))
+        totals = banded.to_counts().totals()
+        del totals["Events and exposure by transition"]["cells"]
+        return {**self._follow_up(), **{title + suffix: table for title, table in totals.items()}}
 
     def _follow_up(self) -> dict[str, pd.DataFrame]:
         state, age = self.frame["state"], self.frame["age"].to_numpy()
@@ -191,7 +196,7 @@ def read_panel(
         categories: Covariates that are categories although they look like numbers.
         columns: ``{our name: your header}``. ``birth`` and ``date`` may stand for ``age`` and ``year``, and
             ``death_date`` or ``death_age`` for a death's own row.
-        labels: ``{your code: state}``.
+        labels: ``{your code: state}``. The code ``"NA"`` stands for any missing value.
         test: A column of 0/1 or train/test that holds people out.
         timing: ``"visits"``, or ``"exact"`` if the rows are the moves themselves, as events and spells are.
         deaths: ``"exact"``, or ``"interval"`` if a death's row is the visit that learned of it. A column
@@ -246,6 +251,9 @@ def read_panel(
         records, ledger = layouts.wave_blocks(request, waves, items)
     else:
         records, ledger = layouts.visit_rows(request, items)
+    if chosen and "weight" in records and "weight" not in request.columns:
+        change = "the column 'weight' was read as survey weights; if it is not, map weight to null in columns"
+        ledger.note(change, records["line"].nunique())
     return panel_of_records(records, request.states, names, policies, ledger)
 
 

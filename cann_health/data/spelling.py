@@ -20,6 +20,8 @@ YES_NO = {
 }
 EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 """Such as 1.234: a little over one, or over a thousand."""
+TOTAL = re.compile(r"(?:grand )?totals?:?|all|both(?: sexes)?|sum|gesamt|insgesamt|ensemble|合计|总计")
+"""What a folded label says on a row that sums others."""
 
 _MONTHS = {
     name: number
@@ -53,6 +55,11 @@ def as_text(value: object) -> str:
     if isinstance(value, datetime):
         return value.date().isoformat()
     return tidy(value)
+
+
+def without_point(text: str) -> str:
+    """A code as it was before a program wrote its column as decimals: "2.0" is "2"."""
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text) if text.endswith("0") else text
 
 
 def is_number(value: object) -> bool:

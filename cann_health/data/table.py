@@ -27,6 +27,7 @@ from cann_health.data.options import mapping
 from cann_health.errors import DataError, listing, unknown
 
 _TEST_WORDS = {"test": 1.0, "holdout": 1.0, "train": 0.0, "training": 0.0, "learn": 0.0}
+_RANGE = r"^\s*\d+\s*(?:-|–|to)\s*\d+\s*$"
 _DAY_ZERO = {"excel": "1899-12-30", "stata": "1960-01-01"}
 
 
@@ -54,16 +55,23 @@ class Table:
     def lines(self) -> np.ndarray:
         return self.cells.lines
 
-    def require(self, columns: Iterable[str], renamed: Mapping[str, str | None] | None = None) -> None:
+    def require(
+        self,
+        columns: Iterable[str],
+        renamed: Mapping[str, str | None] | None = None,
+        advice: Mapping[str, str] | None = None,
+    ) -> None:
+        """Refuse the table if it lacks any of these. ``advice`` holds a further remedy for some of them."""
         absent = {column: (renamed or {}).get(column) or column for column in columns if column not in self}
         if not absent:
             return
         ours, theirs = next(iter(absent.items()))
         nearest = get_close_matches(theirs, self.cells.headers, n=1)
+        further = "".join(f" {text}" for column, text in (advice or {}).items() if column in absent)
         raise DataError(
             f"{self.name} has no column {listing(map(repr, absent.values()), most=10)}. "
             f"Its columns are: {listing(filter(None, self.cells.headers), most=30)}. Correct the name, "
-            f"or map it with columns={{{ours!r}: {nearest[0] if nearest else 'your header'!r}}}."
+            f"or map it with columns={{{ours!r}: {nearest[0] if nearest else 'your header'!r}}}.{further}"
         )
 
     def refuse(self, column: str, rows: np.ndarray, problem: str, remedy: str) -> None:
@@ -84,6 +92,10 @@ class Table:
     def numbers(self, column: str, *, open_ended: bool = False) -> np.ndarray:
         """Finite floats. With ``open_ended``, "110+" is 110."""
         values, unread = self._numbers(column, open_ended)
+        if unread.any():
+            ranges = unread & self._stored(column).astype(str).str.contains(_RANGE).to_numpy(bool, na_value=False)
+            remedy = "Give one number, the mean of its whole ages or years: 62 for 60-64."
+            self.refuse(column, ranges, "is a range", remedy)
         self.refuse(column, unread, "is not a number", "Correct the value, or remove the row if it is a total.")
         self.refuse(column, np.isinf(values), "is infinite", "Correct the value.")
         return values
@@ -97,7 +109,13 @@ class Table:
     def ages(self, column: str) -> np.ndarray:
         values = self.numbers(column, open_ended=True)
         impossible = (values < 0) | (values > OLDEST_AGE)
-        self.refuse(column, impossible, f"is not an age from 0 to {OLDEST_AGE}", "Give ages in years.")
+        remedy = "Give ages in years, and leave unknown ones blank."
+        self.refuse(column, impossible, f"is not an age from 0 to {OLDEST_AGE}", remedy)
+        return values
+
+    def years(self, column: str) -> np.ndarray:
+        values = self.numbers(column)
+        self.refuse(column, np.abs(values) > 2500, "is not a year", "Give calendar years, such as 2005 or 2005.25.")
         return values
 
     def flags(self, column: str, words: Mapping[str, float] | None = None) -> np.ndarray:
@@ -113,9 +131,18 @@ class Table:
         return self.flags(column, _TEST_WORDS)
 
     def texts(self, column: str) -> np.ndarray:
-        """Trimmed text, otherwise as written: for ids."""
+        """Trimmed text, otherwise as written."""
         codes, texts = self._distinct(column)
         return _spread(texts, codes, object)
+
+    def ids(self, column: str) -> np.ndarray:
+        """Text that tells people apart, on every row."""
+        codes, texts = self._distinct(column)
+        # A spreadsheet shows a long id as 1.10105E+17 and saves it so, which would make many people one.
+        rounded = ["+" in text and bool(re.fullmatch(r"\d[.,]\d{1,8}E\+\d\d", text)) for text in texts]
+        remedy = "Export the file again with this column as text."
+        self.refuse(column, _spread(rounded, codes) == 1, "has ids that a spreadsheet has rounded", remedy)
+        return self.complete(column, _spread([spelling.without_point(text) for text in texts], codes, object))
 
     def labels(self, column: str, known: Collection[str] = ()) -> np.ndarray:
         """Text in which spellings that differ only by letter case are one: the ``known`` or commonest one.
@@ -125,6 +152,7 @@ class Table:
         codes, texts = self._distinct(column)
         chosen = {fold(label): label for label in known}
         named = {spelling.as_text(code): spelling.as_text(label) for code, label in self._value_labels(column).items()}
+        texts = [text if text in known else spelling.without_point(text) for text in texts]
         texts = [chosen.get(_whole(fold(text)), named.get(text, text)) for text in texts]
         rows = np.bincount(codes[codes >= 0], minlength=len(texts))
         for position in np.argsort(-rows, kind="stable"):
@@ -202,7 +230,7 @@ class Table:
             return plain, np.zeros(len(stored), dtype=bool)
         codes, texts = self._distinct(column)
         texts = [fold(text) for text in texts]
-        if dated and any(re.search(r"\d[-/ ]\d|[^\W\de]|\..*\.", text) for text in texts):
+        if dated and any(re.search(r"\d[-/]\d|\d \d\d?\b|\d\d \d{4}|[^\W\de]|\..*\.", text) for text in texts):
             return np.full(len(codes), np.nan), codes >= 0
         if open_ended:
             is_open = _spread([text.endswith("+") for text in texts], codes) == 1
@@ -266,6 +294,7 @@ def read_table(
     *,
     columns: Mapping[str, str | None] | None = None,
     options: FileOptions | None = None,
+    advice: Mapping[str, str] | None = None,
 ) -> Table:
     """Load the named columns of a file or DataFrame.
 
@@ -285,7 +314,7 @@ def read_table(
     cells = load(source, list(dict.fromkeys(headers.values())), options)
     found = {ours: theirs for ours, theirs in headers.items() if theirs in cells.columns}
     table = Table(cells, found, options, Ledger(source_name(source), cells.place))
-    table.require([*required, *(ours for ours, theirs in renamed.items() if theirs)], renamed)
+    table.require([*required, *(ours for ours, theirs in renamed.items() if theirs)], renamed, advice)
     if not found:
         table.require(optional[:3])
     if not isinstance(source, pd.DataFrame):
@@ -314,14 +343,30 @@ def _data_rows(cells: Cells, ledger: Ledger) -> Cells:
         for row in end + np.flatnonzero(filled[end:] == 1)[:50]:
             text = " ".join(str(stored.iloc[row]) for stored in cells.columns.values()).strip()
             is_note[row] = (filled[end:row] == 0).any() or bool(re.search(r"[:#]|\w \w+ \w", text))
+    is_total = _closing_total(cells, (filled > 0) & ~is_note)
     ledger.omit(cells.lines[filled == 0], "empty in the columns read", expected=True)
+    ledger.omit(cells.lines[is_total], "row of totals")
     ledger.omit(cells.lines[is_header], "repeat of the header")
     ledger.omit(cells.lines[is_note], "note under the table")
-    kept = (filled > 0) & ~is_header & ~is_note
+    kept = (filled > 0) & ~is_header & ~is_note & ~is_total
     if kept.all():
         return cells
     columns = {header: stored[kept].reset_index(drop=True) for header, stored in cells.columns.items()}
     return replace(cells, columns=columns, lines=cells.lines[kept])
+
+
+def _closing_total(cells: Cells, filled: np.ndarray) -> np.ndarray:
+    """A mask of the last filled row, if it alone is labelled as a total."""
+    mask, rows = np.zeros(len(filled), dtype=bool), np.flatnonzero(filled)
+    for stored in cells.columns.values() if len(rows) > 2 else ():
+        label = stored.iloc[rows[-1]]
+        if (
+            isinstance(label, str)
+            and re.search("total|合计|总计", fold(label))
+            and spelling.TOTAL.fullmatch(fold(label))
+        ):
+            mask[rows[-1]] |= (stored == label).sum() == 1
+    return mask
 
 
 def _spread(values: Sequence[object], codes: np.ndarray, dtype: type = float) -> np.ndarray:

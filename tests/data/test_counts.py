@@ -102,3 +102,22 @@ def test_the_wide_danish_register_equals_the_long_one(reference_data):
     assert len(both) == len(long)
     np.testing.assert_allclose(both[["events_x", "exposure_x"]], both[["events_y", "exposure_y"]])
     assert wide.left_out == {"neither events nor exposure": 5}
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "cause"),
+    [
+        (changed("age", "70-74"), {}, "'age' is a range at row 2 .*62 for 60-64"),
+        (TABLE.assign(year=20050101), {}, "'year' is not a year"),
+        (TABLE.drop(columns=["from", "to"]), {}, r"no column 'from', 'to'.*wide=\["),
+        (TABLE, {"wide": {"from": "a", "to": "b", "events": "events", "exposure": "exposure"}}, "must be a list"),
+    ],
+)
+def test_a_common_mistake_is_refused_with_its_remedy(table, options, cause):
+    with pytest.raises(DataError, match=cause):
+        read_counts(table, **options)
+
+
+def test_a_level_that_may_sum_the_others_is_reported():
+    with pytest.warns(DataWarning, match="'sex' has a level 'Total'"):
+        read_counts(TABLE.assign(sex=["F", "Total", "M", "Total"]), covariates=["sex"])

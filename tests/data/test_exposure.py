@@ -95,7 +95,7 @@ def test_events_and_person_years_are_conserved_by_state_covariate_and_age(people
                     lived = np.clip(high - np.arange(130), 0, 1) - np.clip(low - np.arange(130), 0, 1)
                     exposure[x, move] += lived * name.startswith(state)
     frame = pd.DataFrame(rows, columns=["id", "state", "age", "year", "x"])
-    counts = read_panel(frame, GRAPH, covariates=["x"]).to_counts(timing, breaks)
+    counts = read_panel(frame, GRAPH, covariates=["x"]).to_counts(timing, breaks=breaks)
     x, age = counts.cells[["x", "age"]].to_numpy(dtype=int).T
     np.subtract.at(events, x, counts.events)
     np.subtract.at(exposure, (x, slice(None), age), counts.exposure)

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cann_health.data import limits
 from cann_health.data.panel import read_panel
 from cann_health.data.surveys.mgus2 import read_mgus2
-from cann_health.errors import DataError
+from cann_health.errors import DataError, DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::cann_health.errors.DataWarning")
 
@@ -159,7 +160,7 @@ def test_a_gap_between_spells_has_no_exposure_and_an_overlap_is_refused():
     options = {"states": ["alive->dead"], "spells": {"entry": "in", "exit": "out", "event": "died"}}
     counts = read_panel(table("id,in,out,died 1,60,61,no 1,63,64,yes"), **options).to_counts()
     assert counts.frame[["age", "events", "exposure"]].to_numpy().tolist() == [[60, 0, 1], [63, 1, 1]]
-    with pytest.raises(DataError, match="before the end of the person's last spell"):
+    with pytest.raises(DataError, match="begins before their last one ends"):
         read_panel(table("id,in,out,died 1,60,62,no 1,61,64,yes"), **options)
 
 
@@ -190,3 +191,65 @@ def test_mgus2_keeps_every_progression_death_and_month():
     expected = [progressed.sum(), (died * (1 - progressed)).sum(), (died * progressed).sum()]
     assert counts.events.sum(axis=0).tolist() == expected
     assert counts.exposure[:, 1:].sum() == pytest.approx(patients["futime"].sum() / 12)
+
+
+DEATH_TIME = {"events": [{"state": "dead", "time": "t", "status": "d"}], "time_unit": "years"}
+SPELL = {"spells": {"entry": "age", "exit": "t", "event": "d"}}
+
+
+@pytest.mark.parametrize(
+    ("layout", "text", "cause"),
+    [
+        (DEATH_TIME, "1,60,2,1 2,70,1,0 2,80,1,1", "more than one row"),
+        (DEATH_TIME, "1,60,2,1 2,70,-1,1", "a time in 't' before their entry"),
+        (DEATH_TIME, "1,60,2,1 2,70,,1", "an event with no time in 't'"),
+        (DEATH_TIME, "1,60,2,1 2,70,,0", "no end of follow-up"),
+        (SPELL, "1,60,62,1 2,70,70,1", "a spell whose exit is not after its entry"),
+        (SPELL, "1,60,62,1 2,70,75,0 2,74,76,1", "a spell that begins before their last one ends"),
+    ],
+)
+def test_impossible_times_are_refused_by_id_or_dropped_on_request(layout, text, cause):
+    people = table(f"id,age,t,d {text}")
+    with pytest.raises(DataError, match=rf"{cause}.*\(id 2 at row {len(people) - 1}\)"):
+        read_panel(people, ["alive->dead"], **layout)
+    panel = read_panel(people, ["alive->dead"], on_invalid="drop", **layout)
+    assert rows(panel) == [[1, "alive", 60], [1, "dead", 62]]
+    assert panel.audit()["Rows"]["rows"].tolist() == [1, len(people) - 1, len(people)]
+
+
+def test_a_death_that_later_visits_report_again_counts_once_unless_both_claim_its_date():
+    history = table("id,state,age 1,healthy,60 1,dead,62 1,dead,64 1,dead,66")
+    assert rows(read_panel(history, GRAPH, deaths="interval")) == [[1, "healthy", 60], [1, "dead", 62]]
+    with pytest.raises(DataError, match=r"second date of death.*deaths='interval'"):
+        read_panel(history, GRAPH)
+
+
+def test_codes_written_with_a_point_are_the_same_codes():
+    panel = read_panel(table("id,state,age 7,1,60 7.0,1.0,61 7,2.0,62"))
+    assert rows(panel) == [[7, "1", 60], [7, "1", 61], [7, "2", 62]]
+
+
+def test_ids_that_a_spreadsheet_rounded_are_refused():
+    with pytest.raises(DataError, match="'id' has ids that a spreadsheet has rounded at rows 0, 1"):
+        read_panel(table("id,state,age 1.10105E+17,healthy,60 1.10105E+17,dead,80"), GRAPH)
+
+
+def test_the_label_na_names_a_blank_state():
+    panel = read_panel(table("id,state,age 1,healthy,60 1,,62"), GRAPH, labels={"NA": "alive"})
+    assert rows(panel) == [[1, "healthy", 60], [1, "alive", 62]]
+
+
+def test_a_weight_taken_up_unasked_from_a_row_per_person_is_reported():
+    people = table("age,t,d,weight 60,2,1,81 70,3,0,64")
+    with pytest.warns(DataWarning, match="'weight' was read as survey weights"):
+        read_panel(people, ["alive->dead"], **DEATH_TIME)
+    assert "weight" not in read_panel(people, ["alive->dead"], columns={"weight": None}, **DEATH_TIME).frame
+
+
+def test_the_audit_bands_a_continuous_covariate_and_needs_no_cell_per_person(monkeypatch):
+    monkeypatch.setattr(limits, "MOST_CELLS", 20)
+    people = pd.DataFrame({"age": 60, "t": 2, "d": np.arange(100) < 20, "x": np.arange(100)})
+    audit = read_panel(people, ["alive->dead"], covariates=["x"], **DEATH_TIME).audit()
+    found = audit["Events and exposure by covariate and age"].to_numpy().tolist()
+    assert found[:3] == [["x", "0 to 19", "60", 0, 20], ["x", "0 to 19", "61", 20, 20], ["x", "20 to 39", "60", 0, 20]]
+    assert len(found) == 10

@@ -49,6 +49,7 @@ MESSY = {
     "title": "Deaths by age, and by region\n\n" + CLEAN,
     "empty rows": CLEAN.replace("Köln\n", "Köln\n\n,,,,,\n"),
     "note": CLEAN + "\nSource: the registry\n",
+    "totals": CLEAN + "Total,,1253,99200.75,,\n",
     "header again": CLEAN.replace("Köln\n", "Köln\n" + CLEAN.splitlines(keepends=True)[0]),
     "case and spaces": CLEAN.replace("from,to", " From , TO").replace("healthy,dead,3", "Healthy , DEAD, 3 "),
     "open age": CLEAN.replace("110", "110+"),
@@ -134,7 +135,7 @@ def test_lines_are_counted_past_titles_empty_rows_and_quoted_line_breaks(tmp_pat
         (CLEAN.replace("1200.5", "1200,5"), "line 2 has 7 fields"),
         (CLEAN.replace("Köln", '"Köln'), "line 2 opens a quote"),
         (CLEAN.replace("region", "age"), "both called 'age'"),
-        (CLEAN + "Total,,1253,99200.75,,\n", "no value at line 4"),
+        (CLEAN + "Both regions,,1253,99200.75,,\n", "no value at line 4"),
         (bytes(range(256)) * 4, "not .*text"),
     ],
 )

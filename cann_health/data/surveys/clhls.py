@@ -115,8 +115,11 @@ def read_clhls(
         covered = pd.concat([covered, reach]).groupby(level=0).max()
     records = pd.concat(parts, ignore_index=True).sort_values("wave", kind="stable", ignore_index=True)
     records = ledger.without(records, records["wave"] > (last_wave or WAVES[-1]), "after last_wave", expected=True)
-    for name in ("birth", "female", "schooling"):
+    for name in ("birth", "birth_from_age", "female", "schooling"):
         records[name] = records.groupby("id")[name].transform("first")
+    unborn = records["birth"].isna() & records["birth_from_age"].notna()
+    ledger.note("people with no year of birth were given one from their age", records["id"][unborn].nunique())
+    records["birth"] = records["birth"].fillna(records["birth_from_age"])
     records["urban_at_entry"] = records.groupby("id")["urban"].transform("first")
     usual_date = records["wave"].map(records[records["seen"]].groupby("wave")["year"].median())
     records["reported"] = usual_date.fillna(records["wave"] + 0.5)
@@ -192,7 +195,8 @@ def _people(table: Table, baseline: _Block) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "id": table.complete("ID", table.numbers("ID")).astype(np.int64),
-            "birth": birth.fillna(late_entry).fillna(from_age),
+            "birth": birth.fillna(late_entry),
+            "birth_from_age": from_age,
             "female": coded(table.numbers("A1"), yes=[2], no=[1]),
             "schooling": np.where((schooling >= 0) & (schooling < 88), schooling, np.nan),
         }
