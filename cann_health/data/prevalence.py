@@ -100,7 +100,7 @@ class Prevalence(Data):
     def to_counts(self) -> NoReturn:
         raise DataError(
             f"{self.source} holds cross-sections, which show no transitions to count or to hold out. "
-            "Fit them with ch.fit(data, 'trend'), or with task=prevalence on the command line."
+            "Fit them with ch.fit(data, 'trend'), or with task=fit model=trend on the command line."
         )
 
     def subset(self, units: np.ndarray) -> NoReturn:
@@ -161,7 +161,7 @@ def read_prevalence(
     layout = Layout(*covariate_names(covariates, categories, _OWN_NAMES), labels or {})
     options = FileOptions(encoding=encoding, decimal=decimal, sheet=sheet)
     rows = layout.read(source, ["state", *AMOUNTS], columns, options, graph.living)
-    span = _rising_ages("ages", ages, "[60, 99]", count=2)
+    span = None if ages is None else rising("ages", ages, "[60, 99]", count=2)
     others = {}
     if population is None:
         if age_groups is not None:
@@ -169,7 +169,7 @@ def read_prevalence(
         grid, people, observed, open_age = _from_counts(rows, graph, span)
     else:
         census, own = _other_file("population", population, layout, ["population"], "open_age", rows)
-        groups = _rising_ages("age_groups", age_groups, "[60, 70, 80]")
+        groups = None if age_groups is None else rising("age_groups", age_groups, "[60, 70, 80]")
         grid, people, open_age = _from_surveys(rows, census, graph, span, groups, own.get("open_age"))
         observed, others["population"] = None, census.table.ledger
     dying = None
@@ -184,13 +184,11 @@ def read_prevalence(
     return replace(data, left_out=rows.table.ledger.counts(), ledger=rows.table.ledger, other_ledgers=others)
 
 
-def _rising_ages(option: str, given: Any, example: str, count: int | None = None) -> list[int] | None:
-    if given is None:
-        return None
+def rising(option: str, given: Any, example: str, count: int | None = None) -> list[int]:
     ages = list(given) if isinstance(given, Iterable) else []
     whole = bool(ages) and all(isinstance(age, Integral) for age in ages) and count in (None, len(ages))
     if not whole or any(low >= high for low, high in pairwise(ages)):
-        raise DataError(f"{option} takes whole ages in rising order, such as {example}, and got {given!r}.")
+        raise DataError(f"{option} takes whole numbers in rising order, such as {example}, and got {given!r}.")
     return ages
 
 
@@ -215,7 +213,9 @@ def _grid(rows: Rows, first_year: float, last_year: float, youngest: float, olde
     rows.table.refuse("year", (offset.abs() > 500).to_numpy(), f"is centuries from {first_year:g}", "Correct it.")
     if oldest <= youngest:
         raise DataError(f"{rows.name} has fewer than two ages in use, so no cohort can be followed. Add more ages.")
-    return Grid(first_year + np.arange(round(last_year - first_year) + 1), _profiles(rows), np.arange(youngest, oldest + 1.0))
+    return Grid(
+        first_year + np.arange(round(last_year - first_year) + 1), _profiles(rows), np.arange(youngest, oldest + 1.0)
+    )
 
 
 def _profiles(rows: Rows) -> pd.DataFrame:
@@ -281,7 +281,9 @@ def _from_counts(rows: Rows, graph: StateSpace, span: list[int] | None) -> tuple
         raise DataError(f"{rows.name}: the population of {year:g} is zero. Correct it, or remove that year.")
     open_age = _is_open(rows, grid, people.sum(-1), None)
     weights = np.stack([np.interp(grid.years, grid.years[observed], own) for own in np.eye(len(people))], axis=1)
-    rows.table.ledger.note("in years with no survey, the people of the youngest age were interpolated", (~observed).sum())
+    rows.table.ledger.note(
+        "in years with no survey, the people of the youngest age were interpolated", (~observed).sum()
+    )
     rows.close((grid.locate(rows) >= 0).all(0))
     return grid, np.tensordot(weights, people, 1), observed, open_age
 

@@ -54,6 +54,9 @@ def fit_prevalence(job: Job, data: Prevalence, options: Options) -> IntensityMod
     """The model of least deviation. ``about["prevalence"]`` says what the data determine and what binds."""
     _check(job, data)
     given = {key: value for key, value in options.items() if value is not None}
+    if given.get("recipe") == "default":
+        # No network is trained here, and the command line always names a recipe.
+        del given["recipe"]
     for key in given.keys() - option_names(Calibration):
         raise unknown("option of a fit to cross-sections:", key, sorted(option_names(Calibration)))
     chosen = Calibration(**{"terms": named_model(job.name).defaults(job)["terms"], **given})
@@ -99,8 +102,9 @@ def _check(job: Job, data: Prevalence) -> None:
     if has_network(job.name):
         if job.start is None or job.start.deep_part() is None:
             raise DataError(
-                f"Cross-sections say too little to train the network of {job.name}. Fit 'trend' or 'static', or "
-                "recalibrate a combined model that was fitted elsewhere, by giving it as start."
+                f"Cross-sections say too little to train the network of {job.name}. Fit 'trend' or 'static' "
+                "(model=trend on the command line), or recalibrate a combined model that was fitted elsewhere, by "
+                "giving it as start."
             )
     elif job.name not in LOG_LINEAR:
         raise DataError(f"{job.name} needs counts of transitions. For cross-sections, fit {listing(LOG_LINEAR)}.")

@@ -1,21 +1,21 @@
-"""The search for the least deviation, within bounds and constraints, by SciPy's optimisers.
+"""The search for the least deviation, within bounds and constraints.
 
 The deviation is a sum of squares with long flat valleys, where a quasi-Newton method crawls. So a trust-region
-least-squares fit comes first, with any breach of a constraint as a further residual. SLSQP then meets the
-constraints exactly, in coordinates that the first stage's curvature has made round.
+least-squares fit comes first, with any breach of a constraint as a further residual. SciPy's SLSQP then meets
+the constraints exactly, in coordinates that the first stage's curvature has made round.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import least_squares, minimize
+from scipy.optimize import minimize
 from torch import Tensor
 
 from cann_health.fitting.prevalence_constraints import Rule
+from cann_health.fitting.prevalence_descent import least_squares
 from cann_health.fitting.prevalence_problem import PrevalenceProblem
 
 MET = 1e-6
@@ -25,8 +25,6 @@ _MOST_STEPS = 100
 _MOST_ROUNDS = 4
 # A change of this many parts in every proportion is finer than any census, so the search need not see it.
 _RESOLUTION = 1e-6
-_STALL_STEPS = 5
-_STALL_GAIN = 1e-4
 
 
 @dataclass(frozen=True)
@@ -121,34 +119,19 @@ class Search:
         return bool(breached.any())
 
     def _least_squares(self, origin: np.ndarray, stiffness: float) -> np.ndarray:
-        def residuals(step: np.ndarray) -> np.ndarray:
-            misfit, slack = self.values(origin + step)
+        def residuals(weights: np.ndarray) -> np.ndarray:
+            misfit, slack = self.values(weights)
             return np.concatenate([misfit, stiffness * slack.clip(max=0)])
 
-        def jacobian(step: np.ndarray) -> np.ndarray:
-            misfit, slack = self.slopes(origin + step)
-            return np.concatenate([misfit, stiffness * slack * (self.values(origin + step)[1] < 0)[:, None]])
+        def jacobian(weights: np.ndarray) -> np.ndarray:
+            misfit, slack = self.slopes(weights)
+            return np.concatenate([misfit, stiffness * slack * (self.values(weights)[1] < 0)[:, None]])
 
-        costs: list[float] = []
-
-        def stop_when_stalled(intermediate_result: Any) -> None:
-            costs.append(2 * intermediate_result.cost)
-            if (
-                len(costs) > _STALL_STEPS
-                and costs[-_STALL_STEPS - 1] - costs[-1] < _STALL_GAIN * costs[-1] + self.floor
-            ):
-                raise StopIteration
-
-        # Steps are measured from the origin, so that the first trust region has radius 1.
-        zero = np.zeros_like(origin)
-        result = least_squares(
-            residuals, zero, jacobian, gtol=None, ftol=1e-10, max_nfev=2 * _MOST_STEPS, callback=stop_when_stalled
-        )
-        self.converged = result.status != 0
-        return origin + result.x
+        weights, self.converged = least_squares(residuals, jacobian, origin, self.floor)
+        return weights
 
     def _slsqp(self, origin: np.ndarray) -> np.ndarray:
-        """The constrained minimum; or ``origin``, the least-squares compromise, if the constraints cannot all be met."""
+        """The constrained minimum; or ``origin``, the least-squares compromise, if the constraints conflict."""
         (misfit, slack), (jacobian, _) = self.values(origin), self.slopes(origin)
         size = misfit @ misfit + 1e6 * self.floor
         curvature, directions = np.linalg.eigh(2 * jacobian.T @ jacobian / size)

@@ -7,9 +7,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cann_health.data.prevalence import Prevalence
 from cann_health.data.prevalence_files import Grid
+from cann_health.errors import DataError, listing
 from cann_health.markov.kernels import generator, transition_and_occupancy
 from cann_health.markov.states import StateSpace
+from cann_health.models.base import IntensityModel
 
 
 @dataclass(frozen=True)
@@ -60,3 +63,24 @@ class Ageing:
         for entrants, matrices, rates in zip(people[1:, :, :1], yearly.unbind(), migration, strict=False):
             modelled.append(torch.cat([entrants, self.survivors(modelled[-1], matrices, rates)], dim=-2))
         return torch.stack(modelled)
+
+
+def model_order(model: IntensityModel, data: Prevalence) -> list[int]:
+    """The data's position of each of the model's living states, once the model is known to suit the data."""
+    if not isinstance(data, Prevalence):
+        raise DataError(
+            f"A population is followed from its people by age and state, and got {type(data).__name__}. Read them "
+            "with ch.read_prevalence (data=prevalence on the command line); one year is enough."
+        )
+    if set(model.states.living) != set(data.states.living):
+        raise DataError(
+            f"The model's living states are {listing(model.states.living, most=20)}, and those of {data.source} are "
+            f"{listing(data.states.living, most=20)}. Give the data the model's, with states and labels."
+        )
+    lacking = [name for name in model.variables.covariates if name in model.uses and name not in data.covariates]
+    if lacking:
+        raise DataError(
+            f"The model uses {listing(lacking)}, which {data.source} was read without. Add it to covariates; "
+            "columns and labels map another header and other codes."
+        )
+    return [data.states.living.index(state) for state in model.states.living]

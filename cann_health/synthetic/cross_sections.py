@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from cann_health.data.prevalence import Prevalence
+from cann_health.data.limits import check_cells
+from cann_health.data.prevalence import Prevalence, rising
 from cann_health.data.prevalence_files import Grid
 from cann_health.models.base import IntensityModel
+from cann_health.models.published import published
 from cann_health.projection.population_ageing import Ageing
 
 _ENTRANTS = 100_000
@@ -42,6 +44,14 @@ def cross_sections(
     return Prevalence.of_people(grid, model.states, people.numpy(), source, mortality=mortality.numpy())
 
 
+def published_cross_sections(truth: str, ages: Sequence[int], years: Sequence[int]) -> Prevalence:
+    """``cross_sections`` of a published model, between the two ``ages`` and between the two ``years``."""
+    youngest, oldest = rising("ages", ages, "[60, 99]", count=2)
+    first, last = rising("years", years, "[1998, 2018]", count=2)
+    check_cells("The synthetic cross-sections", (oldest - youngest + 1) * (last - first + 1))
+    return cross_sections(published(truth), range(youngest, oldest + 1), range(first, last + 1))
+
+
 def survey_tables(
     truth: Prevalence, years: Sequence[int], respondents: int | None, seed: int = 0
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
@@ -49,6 +59,7 @@ def survey_tables(
 
     Each survey is a simple random sample of ``respondents``; None counts everyone.
     """
+    assert truth.mortality is not None
     survey = truth.frame[truth.frame["year"].isin(years)].copy()
     random = np.random.default_rng(seed)
     if respondents is not None:
@@ -56,4 +67,4 @@ def survey_tables(
         survey["population"] = by_year.transform(lambda people: random.multinomial(respondents, people / people.sum()))
     cells = truth.grid.cells()
     population = cells.assign(population=truth.people.sum(-1).ravel())
-    return survey, population, cells.assign(probability=np.ravel(truth.mortality))  # type: ignore[arg-type]
+    return survey, population, cells.assign(probability=truth.mortality.ravel())

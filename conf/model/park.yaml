@@ -1,0 +1,13 @@
+# the trend model under Park and Sherris's constraints, for five-state cross-sections
+name: trend
+constraints:
+  mortality:  # around the trend line of the data's death rates, in the first and the last year
+    - {age: 70, margin: 0.1}
+    - {age: 90, margin: 0.1}
+  order:
+    - healthy->dead < disabled->dead
+    - healthy->dead < ill->dead
+    - ill->dead < disabled_ill->dead
+    - disabled->ill < disabled->disabled_ill
+  mortality_rises_with_age: true
+  staying_likeliest: true
