@@ -15,11 +15,14 @@ _HOMES = {
     "fit": "fitting.fit",
     "life_expectancy": "projection.expectancy",
     "load": "models.loading",
+    "occupancy": "projection.probabilities",
+    "premiums": "projection.pricing",
     "published": "models.published",
     "read_counts": "data.counts",
     "read_panel": "data.panel",
     "read_prevalence": "data.prevalence",
     "simulate": "projection.simulation",
+    "sullivan": "projection.life_table",
     "transition_probabilities": "projection.probabilities",
 }
 

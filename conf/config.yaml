@@ -37,6 +37,7 @@ trainer:
   learning_rate: null
   schedule: null
   weight_decay: null
+  averaging: null
   validation: null
   patience: null
   rebalance: null

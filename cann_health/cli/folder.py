@@ -12,6 +12,17 @@ RECORD = "run.json"
 FORMAT_VERSION = 1
 
 
+def read_record(root: Path) -> dict[str, Any]:
+    """A run's record, which is empty where there is none."""
+    try:
+        record = dict(json.loads((root / RECORD).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+    if isinstance(record.get("format"), int) and record["format"] > FORMAT_VERSION:
+        raise DataError(f"{root} was written by a newer release. Upgrade cann_health, or choose another folder.")
+    return record
+
+
 class RunFolder:
     """Nothing is touched until the first write, so a run that is refused leaves an earlier one whole.
 
@@ -22,11 +33,13 @@ class RunFolder:
     def __init__(self, root: Path, config: dict[str, Any], overwrite: bool) -> None:
         self.root = root
         self.record: dict[str, Any] = {"format": FORMAT_VERSION, "finished": False, "config": config, "files": []}
-        earlier = self._earlier_record()
+        earlier = read_record(root)
         self._stale: list[str] = earlier.get("files", [])
         self._opened = False
+        self._resumed_data = None
         if earlier.get("config") == config and not earlier.get("finished") and not overwrite:
             self.record["files"], self._stale = self._stale, []
+            self._resumed_data = earlier.get("data_sha256")
         elif not overwrite and (earlier.get("finished") or any((root / name).exists() for name in ("models", "parts"))):
             raise DataError(
                 f"{root} holds an earlier run. Choose another folder with hydra.run.dir=..., "
@@ -48,15 +61,18 @@ class RunFolder:
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
+    def bind(self, data_sha256: str) -> None:
+        """Note the run's data. Finished parts of a study must not be mixed with parts from other data."""
+        if self._resumed_data not in (None, data_sha256) and (self.root / "parts").exists():
+            raise DataError(
+                f"{self.root} holds an unfinished run, and the data have changed since. "
+                "Choose another folder with hydra.run.dir=..., or add overwrite=true to start again."
+            )
+        self.record["data_sha256"] = data_sha256
+
     def save_record(self, **facts: Any) -> None:
         self.record.update(facts)
         write_whole(self.root / RECORD, json.dumps(self.record, indent=1, ensure_ascii=False).encode())
-
-    def _earlier_record(self) -> dict[str, Any]:
-        try:
-            return dict(json.loads((self.root / RECORD).read_bytes()))
-        except (OSError, ValueError, TypeError):
-            return {}
 
     def _remove_stale(self) -> None:
         for name in self._stale:

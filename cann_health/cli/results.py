@@ -1,42 +1,119 @@
-"""The results that the fit and compare tasks share."""
+"""The results that several tasks share."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
-import cann_health as ch
 from cann_health.cli.run import Run
 from cann_health.data.counts import Counts
+from cann_health.errors import DataWarning
 from cann_health.models.base import IntensityModel
+from cann_health.projection.expectancy import life_expectancy
+from cann_health.projection.probabilities import occupancy
 from cann_health.reporting.fit_figures import intensity_figure, residual_figure
+from cann_health.reporting.projection_figures import curve_figure, profile_labels
+from cann_health.reporting.study_figures import importance_figure
+from cann_health.reporting.tables import with_intervals
+from cann_health.studies.ranking import summed
 from cann_health.studies.residuals import actual_against_expected, expected_events
 
 _USUAL_AGES = (65, 75, 85)
+_DRAWS = 200
+_COEFFICIENTS = ["transition", "term", "estimate", "std_error", "lower", "upper", "p_value", "hazard_ratio"]
 
 
-def expectancies(run: Run, model: IntensityModel, ages: Sequence[float] | None, max_age: float) -> pd.DataFrame:
-    """Period expectancies in the data's last year, from the first state, averaged over the data's covariates."""
-    frame = run.data.frame
-    if ages is None:
-        covered = [age for age in _USUAL_AGES if frame["age"].min() < age + 1 and age <= frame["age"].max()]
-        ages = covered or [int(frame["age"].min())]
-    year = model.variables["year"].high // 1 if run.data.has_year else None
-    state = model.states.living[0]
-    return ch.life_expectancy(
-        model, age=ages, year=year, state=state, over=run.data, by=[], basis="period", max_age=max_age
-    )
+class Outlook:
+    """The people whose expectancies a run gives: in the first state, at a few ages, in the data's last year."""
+
+    def __init__(self, run: Run, ages: Sequence[float] | float | None, max_age: float) -> None:
+        self.run = run
+        frame, self.state = run.data.frame, run.data.states.living[0]
+        if ages is None:
+            covered = [age for age in _USUAL_AGES if frame["age"].min() < age + 1 and age <= frame["age"].max()]
+            ages = covered or [int(frame["age"].min())]
+        self.year = int(run.data.to_counts().frame["year"].max()) if run.data.has_year else None
+        self.arguments: dict[str, Any] = {"age": ages, "year": self.year, "state": self.state, "max_age": max_age}
+        self.arguments.update(over=run.data, by=[], basis="period", seed=run.seed, draws=_DRAWS)
+
+    def expectancies(self, model: IntensityModel, intervals: bool = False) -> pd.DataFrame:
+        """With ``intervals``, they are given if the model has a covariance or replicas."""
+        measured = intervals and (len(model.replicas) > 0 or model.coefficients()["std_error"].notna().all())
+        return life_expectancy(model, **self.arguments, uncertainty="parameters" if measured else None)
+
+    def report(self, model: IntensityModel, name: str) -> pd.DataFrame:
+        """Show a model's expectancies and draw its curves. The table is returned for the run folder."""
+        table = self.expectancies(model, intervals=True)
+        first, when = table.iloc[0], "" if self.year is None else f" at the rates of {self.year}"
+        span = (
+            f" (95% interval {first['total_lower']:.1f} to {first['total_upper']:.1f})"
+            if "total_lower" in table
+            else ""
+        )
+        spent = f", of which {first[self.state]:.1f} in that state" if len(model.states.living) > 1 else ""
+        self.run.say(
+            f"By {name}, someone aged {first['age']:g} in the state '{self.state}' can expect {first['total']:.1f} "
+            f"more years{span}{when}{spent}. Covariates are averaged over the data."
+        )
+        shown = with_intervals(table.drop(columns=["year", "state"], errors="ignore"))
+        self.run.table(None, shown, f"Life expectancy in years, by {name}" + (", with 95% intervals" if span else ""))
+        with warnings.catch_warnings():
+            # The expectancies have given the same warning.
+            warnings.simplefilter("ignore", DataWarning)
+            curves = occupancy(model, **self.arguments)
+        columns = {column: column for column in ["survival", *model.states.living[1:]]}
+        figure = curve_figure(curves, profile_labels(curves, ["age"]), columns, "Probability")
+        self.run.figure("occupancy", figure, f"Probability of being alive, and in each later state, by {name}")
+        return table
 
 
-def report_fit(run: Run, models: Mapping[str, IntensityModel], featured: Sequence[str]) -> None:
+def report_fit(
+    run: Run, models: Mapping[str, IntensityModel], featured: Sequence[str], variables: Sequence[str] = ("age", "year")
+) -> None:
     """Crude and fitted intensities of all the models, and residuals of the ``featured`` ones."""
     counts = run.data.to_counts()
     expected = {name: expected_events(model, counts) for name, model in models.items()}
     # Crude rates from visits miss the moves that happened between them, so a correct fit departs from them.
     timing = "" if isinstance(run.data, Counts) else " (a panel's crude rates miss moves between visits)"
-    for scale in ("age", "year"):
-        if scale in counts.cells and counts.cells[scale].nunique() > 1:
-            tables = {name: actual_against_expected(counts, expected[name], [scale]) for name in models}
-            title = f"Crude and fitted intensities by {scale}{timing}"
-            run.figure(f"intensities_by_{scale}", intensity_figure(tables, scale), title, "fit")
-            residuals = residual_figure({name: tables[name] for name in featured}, scale)
-            run.figure(f"residuals_by_{scale}", residuals, f"Residuals by {scale}{timing}", "fit")
+    for variable in variables:
+        if variable in counts.cells and counts.cells[variable].nunique() > 1:
+            tables = {name: actual_against_expected(counts, expected[name], [variable]) for name in models}
+            title = f"Crude and fitted intensities by {variable}{timing}"
+            run.figure(f"intensities_by_{variable}", intensity_figure(tables, variable), title, "fit")
+            residuals = residual_figure({name: tables[name] for name in featured}, variable)
+            run.figure(f"residuals_by_{variable}", residuals, f"Residuals by {variable}{timing}", "fit")
+
+
+def report_coefficients(run: Run, models: Mapping[str, IntensityModel], show: bool = False) -> None:
+    tables = {name: model.coefficients() for name, model in models.items()}
+    run.table("coefficients", stacked(tables), None)
+    for name, table in tables.items():
+        shown = table[[column for column in _COEFFICIENTS if column in table]].dropna(axis="columns", how="all")
+        wide = ": its wide part, which the network adds to" if models[name].deep_part() is not None else ""
+        run.table(None, shown, f"Coefficients of {name}{wide}", "coefficients", show)
+
+
+def report_importance(run: Run, table: pd.DataFrame, name: str, section: str = "importance") -> None:
+    title = f"Rise in the test deviance of {name} when a variable is shuffled (%)"
+    run.table("importance", table, None)
+    cells = table.assign(cell=[f"{row.increase_percent:z.2f} ± {row.std:.2f}" for row in table.itertuples()])
+    shown = cells.pivot_table("cell", "variable", "transition", aggfunc="first", sort=False)
+    shown = shown.rename_axis(columns=None).reset_index()
+    run.table(None, shown, f"{title}: mean ± standard deviation", section, show=section == "answer")
+    run.figure("importance", importance_figure(table), title, section)
+
+
+def log_hparams(run: Run, metrics: pd.DataFrame, settings: Mapping[str, Mapping[str, Any]]) -> None:
+    """A row of TensorBoard's HParams table for each model in ``settings``. The data's name is in each row."""
+    for name, own in settings.items():
+        rows = metrics[metrics["model"] == name]
+        scores = {f"deviance/{split}": summed(rows, split)[name].mean() for split in rows["split"].unique()}
+        plain = {key: value if isinstance(value, int | float) else str(value) for key, value in own.items()}
+        labels = {"model": name, "data": run.report.source, "seed": run.seed}
+        run.board.add_hparams(name, labels | plain, {**scores, "seconds": rows["seconds"].mean()})
+
+
+def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The tables of several models as one, with a first column ``model``."""
+    return pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)

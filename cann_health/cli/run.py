@@ -3,12 +3,13 @@
 import shlex
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from hydra.utils import get_method
 from omegaconf import DictConfig, OmegaConf
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
     from cann_health.data.base import Data
     from cann_health.models.base import IntensityModel
+    from cann_health.studies.comparison import Comparison
 
 _NOT_FIT_OPTIONS = ("name", "path", "published", "start", "bootstrap")
 
@@ -29,12 +31,24 @@ def execute(config: DictConfig) -> None:
     """Run the config's task. Library code is imported only here, once the config is known to be sound."""
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     hydra = HydraConfig.get()
-    run = Run(settings, Path(hydra.runtime.output_dir), list(hydra.overrides.task))
+    folder = Path(hydra.runtime.output_dir)
+    if hydra.mode == RunMode.MULTIRUN and _already_done(settings, folder):
+        print(f"{folder} holds this job, finished. It is kept; overwrite=true would run it again.")
+        return
+    run = Run(settings, folder, list(hydra.overrides.task))
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = lambda message, *_, **__: run.warn(str(message))
         _call(settings["task"], run)
         run.finish()
+
+
+def _already_done(settings: dict[str, Any], folder: Path) -> bool:
+    """So that the command of an interrupted sweep can be given again."""
+    from cann_health.cli.folder import read_record
+
+    record = read_record(folder)
+    return bool(record.get("finished")) and {**record["config"], "overwrite": False} == settings
 
 
 def _call(settings: dict[str, Any], *arguments: Any) -> Any:
@@ -62,9 +76,11 @@ class Run:
     @cached_property
     def data(self) -> "Data":
         """The config's data. The first use reads them, and audits them before anything is fitted."""
+        from cann_health.reporting.provenance import data_hash
         from cann_health.reporting.tables import file_name
 
         data = _call(self.settings["data"])
+        self.folder.bind(data_hash(data))
         self.report.source = data.source
         print(f"Data: {data.source}; {len(data.frame):,} rows.")
         for title, table in data.audit().items():
@@ -109,6 +125,17 @@ class Run:
         model = ch.fit(data, name, seed=self.seed, tensorboard=self.board.folder / name, **options)
         self.save(model, name)
         return model
+
+    def comparison(self, models: Sequence[str], **options: Any) -> "Comparison":
+        """The named models on the run's data, with the config's options and these."""
+        from cann_health.studies.comparison import Comparison
+
+        if self.settings["model"]["path"] or self.settings["model"]["published"]:
+            raise DataError(
+                "This task fits its own models, so it cannot use model.path or model.published. Use model.start to "
+                "begin from that model, or choose another task, such as task=expectancy."
+            )
+        return Comparison(self.data, models, self.options | options, self.seed, self.start(), self.board.folder)
 
     def save(self, model: "IntensityModel", name: str) -> None:
         model.save(self.folder.path(f"models/{name}"))

@@ -80,6 +80,7 @@ class Recipe:
     learning_rate: float = 0.005
     schedule: str = "one_cycle"
     weight_decay: float = 0.0
+    averaging: float = 0.0
     validation: float = 0.2
     patience: int | None = None
     rebalance: bool = True
@@ -93,6 +94,7 @@ class Recipe:
                 require_whole(name, getattr(self, name), least)
         require_number("dropout", self.dropout, below=1)
         require_number("validation", self.validation, below=1)
+        require_number("averaging", self.averaging, below=1)
         require_number("learning_rate", self.learning_rate)
         require_number("weight_decay", self.weight_decay)
         require_choice("activation", self.activation, list(ACTIVATIONS))
@@ -125,6 +127,7 @@ RECIPES: dict[str, Options] = {
         "learning_rate": 0.001,
         "schedule": "constant",
         "weight_decay": 0.0,
+        "averaging": 0.0,
         "validation": 0.0,
         "patience": None,
         "rebalance": False,

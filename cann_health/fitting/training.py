@@ -101,6 +101,8 @@ class StackTraining(lightning.LightningModule):
     def on_train_start(self) -> None:
         # The untrained state is a candidate too: a network that never helps leaves its GLM as it was.
         self.best = {name: tensor.clone() for name, tensor in self.state_dict().items()}
+        self.live = list(self.state_dict().values())
+        self.average = [tensor.clone() for tensor in self.live] if self.recipe.averaging else []
         self.waited = torch.zeros(len(self.stack), device=self.device)
         if self.validates:
             self.best_loss = self._validate(epoch=0)
@@ -118,15 +120,30 @@ class StackTraining(lightning.LightningModule):
             (loss.sum() / self.batch_size).backward()
             optimizer.step()
             total += loss.detach()
+            if self.average:
+                # Until there are enough steps for the moving average, it is their plain mean.
+                steps = self.current_epoch * self.steps + step + 1
+                torch._foreach_lerp_(self.average, self.live, max(1 - self.recipe.averaging, 1 / steps))
         self._log("train", total, units.flatten(1), weights.flatten(1), self.current_epoch + 1)
         if self.validates:
+            self._swap_with_average()
             self._keep_improvements(self._validate(self.current_epoch + 1))
+            self._swap_with_average()
         self.bar.update(len(self.stack))
 
     def on_train_end(self) -> None:
         if self.validates:
             self.load_state_dict(self.best)
+        else:
+            self._swap_with_average()
         self.bar.update(len(self.stack) * (self.epochs - self.current_epoch))
+
+    def _swap_with_average(self) -> None:
+        """The moving average of the weights is what is judged and kept: it lacks the noise of the last few batches."""
+        for live, average in zip(self.live, self.average, strict=False):
+            held = live.clone()
+            live.copy_(average)
+            average.copy_(held)
 
     def _draw_epoch(self) -> tuple[Tensor, Tensor, Tensor]:
         """Units and their weights (replicas, steps, batch), and where each dropout mask starts (steps, networks)."""
@@ -189,6 +206,8 @@ class StackTraining(lightning.LightningModule):
         # A network that has run out of patience is done, however long the rest of its stack goes on.
         improved = (loss < self.best_loss) & (self.waited < patience)
         self.best_loss = torch.where(improved, loss, self.best_loss)
+        self.live = list(self.state_dict().values())
+        self.average = [tensor.clone() for tensor in self.live] if self.recipe.averaging else []
         self.waited = torch.where(improved, 0, self.waited + 1)
         for name, tensor in self.state_dict().items():
             self.best[name][improved] = tensor[improved]

@@ -22,6 +22,9 @@ class Board:
     def add_figure(self, name: str, png: bytes) -> None:
         self._writer("figures").add_image(name, imread(io.BytesIO(png))[..., :3], dataformats="HWC")
 
+    def add_scalar(self, run: str, tag: str, value: float, step: int) -> None:
+        self._writer(run).add_scalar(tag, value, step)
+
     def add_hparams(self, run: str, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
         """A row of the HParams table. It shares its TensorBoard run with the model's loss curves."""
         self._writer(run).add_hparams(dict(settings), dict(metrics), run_name=".")

@@ -39,7 +39,13 @@ def intensity_figure(tables: Mapping[str, pd.DataFrame], variable: str) -> Figur
         panel.plot(crude[variable], crude["crude_rate"], label="crude", zorder=3, **OBSERVED)
         for name, table in tables.items():
             rows = table[table["transition"] == transition]
-            panel.plot(rows[variable], rows["fitted_rate"], label=name)
+            # Lines would suggest an order among categories.
+            marks = (
+                {}
+                if pd.api.types.is_numeric_dtype(rows[variable])
+                else {"linestyle": "", "marker": "_", "markersize": 12}
+            )
+            panel.plot(rows[variable], rows["fitted_rate"], label=name, **marks)
         log_scale(panel)
     legend(figure)
     return figure
@@ -59,13 +65,13 @@ def residual_figure(tables: Mapping[str, pd.DataFrame], variable: str) -> Figure
 
 
 @styled
-def stratified_figure(table: pd.DataFrame, scale: str, covariate: str) -> Figure:
+def stratified_figure(table: pd.DataFrame, scale: str, covariate: str, y_label: str = INTENSITY) -> Figure:
     """Crude and fitted rates along age or year, for each level of a covariate."""
-    figure, axes = _by_transition(table, scale, INTENSITY)
+    figure, axes = _by_transition(table, scale, y_label)
     for transition, panel in axes.items():
         for colour, level in zip(COLOURS, sorted(table[covariate].unique()), strict=False):
             rows = table[(table["transition"] == transition) & (table[covariate] == level)]
-            crude = rows[rows["events"] > 0]
+            crude = rows[rows["crude_rate"] > 0]
             panel.plot(rows[scale], rows["fitted_rate"], color=colour, label=level_label(covariate, level))
             panel.plot(crude[scale], crude["crude_rate"], **{**OBSERVED, "color": colour, "markersize": 2})
         log_scale(panel)

@@ -2,7 +2,8 @@
 
 import base64
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from html import escape
 from typing import Any
 
@@ -69,6 +70,14 @@ class Report:
     def add_figure(self, section: str, title: str, svg: bytes) -> None:
         image = f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
         self._add(section, f"<figure><figcaption>{escape(title)}</figcaption>{image}</figure>")
+
+    @contextmanager
+    def following_the_first(self) -> Iterator[None]:
+        """What the block adds to the answer goes straight after its first paragraph, however late it was found."""
+        answer = self._parts["answer"]
+        later, answer[1:] = answer[1:], []
+        yield
+        answer += later
 
     def html(self, facts: Mapping[str, Any], config: str) -> str:
         warnings = "".join(f"<li>{escape(message)}</li>" for message in self.warnings)

@@ -44,6 +44,17 @@ def _format_number(number: float, decimals: int) -> str:
     return f"{number:.2g}" if lost or abs(number) >= 1e10 else f"{number:,.{decimals}f}"
 
 
+def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """Each figure with its ``_lower`` and ``_upper`` in one cell, so that the table stays narrow."""
+    shown = table.copy()
+    for figure in [column for column in table if f"{column}_lower" in table]:
+        ends = [shown.pop(f"{figure}_{end}") for end in ("lower", "upper")]
+        rows = zip(table[figure], *ends, strict=True)
+        digits = 4 if table[figure].max() <= 1 else 2 if table[figure].max() < 1000 else 0
+        shown[figure] = ["{:,.{d}f} [{:,.{d}f}, {:,.{d}f}]".format(*row, d=digits) for row in rows]
+    return shown
+
+
 def as_text(table: pd.DataFrame) -> str:
     if table.empty:
         return "(no rows)"

@@ -25,7 +25,7 @@ from cann_health.studies.splits import Split, make_splits
 from cann_health.synthetic.cohort import truth_of
 
 # Splits are fitted in blocks of at most this many, and of this many rows in all, which bounds the memory.
-_BLOCK_SPLITS = 25
+_BLOCK_SPLITS = 50
 _BLOCK_ROWS = 5_000_000
 
 
@@ -100,13 +100,25 @@ class Comparison:
         began = time.perf_counter()
         models = run_job(Job(name, data, samples, self.seed, self.start, logs, self.progress), self.options_of(name))
         seconds = (time.perf_counter() - began) / len(splits)
-        tables = [self._score(name, model, split) for model, split in zip(models, splits, strict=True)]
+        tables = [self.score(name, model, split) for model, split in zip(models, splits, strict=True)]
         return models, pd.concat(tables, ignore_index=True).assign(seconds=seconds)
 
-    def _score(self, name: str, model: IntensityModel, split: Split) -> pd.DataFrame:
+    def unit_losses(self, model: IntensityModel, split: Split) -> np.ndarray:
+        """Each test unit's loss, whose mean is the summed test deviance."""
+        likelihood, held_out = self.likelihood, torch.from_numpy(split.held_out.copy())
+        log_intensity = log_intensity_at_points(model, likelihood)
+        losses = -2 * likelihood.by_unit(log_intensity)[held_out] / likelihood.scored()[held_out].mean(0)
+        # A deviance differs from -2 log-likelihood by a constant that all models share.
+        deviance = likelihood.metrics(log_intensity, held_out.double())["deviance"]
+        return (losses - losses.mean(0) + deviance).nansum(1).numpy()
+
+    def score(self, name: str, model: IntensityModel, split: Split) -> pd.DataFrame:
+        """A row of metrics for each transition, on each side of the split that has any units."""
         log_intensity = log_intensity_at_points(model, self.likelihood)
         tables = []
         for side, units in (("train", ~split.held_out), ("test", split.held_out)):
+            if not units.any():
+                continue
             weights = torch.from_numpy(units.astype(float))
             scores = self.likelihood.metrics(log_intensity, weights) | self._truth_error(log_intensity, weights)
             labels = {"model": name, "transition": self.likelihood.parts, "repeat": split.repeat, "split": side}
