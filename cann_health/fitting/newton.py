@@ -10,6 +10,8 @@ _MOST_STEPS = 200
 _LONGEST_STEP = 3.0
 _GAIN_TOLERANCE = 1e-9
 _ROUNDING = 1e-13
+# A last step this short moves no standard error, so the information is not computed again.
+_NEGLIGIBLE_STEP = 1e-8
 # A full step up a quadratic gains half of slope x step; along a decaying exponential, 0.63 of it.
 _AMPLE_GAIN = 0.6
 
@@ -50,7 +52,8 @@ def maximise(
             while float(step.abs().max()) < _LONGEST_STEP and (further := float(objective(point + 2 * step))) > reached:
                 step, reached = 2 * step, further
         point, value = point + step, reached
-        gradient, information = derivatives(point)
+        if not converged or float(step.abs().max()) > _NEGLIGIBLE_STEP:
+            gradient, information = derivatives(point)
         if converged:
             break
     return Maximum(point, value, _positive_inverse(information), converged)

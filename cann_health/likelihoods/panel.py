@@ -1,8 +1,8 @@
 """What the likelihoods of a panel share: follow-up cut at birthdays, survey weights and clustered errors."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from cann_health.likelihoods.base import Batch, Likelihood, LinearPredictor
 _SLIVER = 1e-9
 # Pieces in one pass. Blocks of this size stay in the cache, and bound the memory of a large panel.
 _BLOCK = 2**14
+# With fewer pieces to a point than this, as with exact birth dates, a batch has too few repeats to be worth finding.
+_WELL_SHARED = 2
 
 
 @dataclass(frozen=True)
@@ -58,23 +60,30 @@ class Pieces:
 def spread(counts: Tensor) -> tuple[Tensor, Tensor]:
     """For runs of these lengths laid end to end: each element's run, and its place in the run."""
     run = torch.repeat_interleave(counts)
-    return run, torch.arange(len(run), device=counts.device) - (counts.cumsum(0) - counts)[run]
+    return run, torch.arange(len(run), device=counts.device) - (counts.cumsum(0) - counts).index_select(0, run)
 
 
 def members(bounds: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
     """The elements of some groups, group g holding ``bounds[g]:bounds[g + 1]``, and each one's place in ``groups``."""
     first = bounds[groups]
     owner, place = spread(bounds[groups + 1] - first)
-    return first[owner] + place, owner
+    return first.index_select(0, owner) + place, owner
+
+
+def columns_at(table: Tensor, positions: Tensor) -> Tensor:
+    """``table[:, positions]``, several times as fast for a table of few rows, and so is its gradient."""
+    return table.gather(1, positions.expand(len(table), -1))
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The ``pieces`` of some people. ``owner`` is each one's position among those ``people``."""
+    """The ``pieces`` of some people. ``owner`` is each one's position among those ``people``, and ``point`` its
+    row of the log intensities."""
 
     people: Tensor
     pieces: Tensor
     owner: Tensor
+    point: Tensor
 
 
 class PanelLikelihood(Likelihood):
@@ -103,19 +112,20 @@ class PanelLikelihood(Likelihood):
             self.register_buffer(name, torch.tensor(array), persistent=False)
 
     def _select(self, people: Tensor) -> Selection:
-        return Selection(people, *members(self.piece_bounds, people))
+        pieces, owner = members(self.piece_bounds, people)
+        return Selection(people, pieces, owner, self.point.index_select(0, pieces))
 
     @abstractmethod
     def _by_person(self, selection: Selection, log_intensity: Tensor) -> Tensor:
-        """Unweighted log-likelihoods (people, parts), from log intensities (pieces, transitions)."""
+        """Unweighted log-likelihoods (people, parts), from log intensities (points, transitions)."""
 
     @abstractmethod
     def _slopes(
-        self, selection: Selection, log_intensity: Tensor, designs: list[Tensor], weight: Tensor
+        self, selection: Selection, log_intensity: Tensor, designs: Sequence[Tensor], weight: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each person's unweighted score (people, parameters), and the information under ``weight`` (people,).
 
-        ``designs`` are each transition's columns at the pieces.
+        ``designs`` are each transition's columns at the points.
         """
 
     def _blocks(self, people: Tensor) -> Iterator[Selection]:
@@ -124,27 +134,32 @@ class PanelLikelihood(Likelihood):
 
     def by_unit(self, log_intensity: Tensor) -> Tensor:
         blocks = self._blocks(torch.arange(self.units, device=self.point.device))
-        each = [self._by_person(block, log_intensity[self.point[block.pieces]].double()) for block in blocks]
+        log_intensity = log_intensity.double()
+        each = [self._by_person(block, log_intensity) for block in blocks]
         return torch.cat(each) * self.survey_weight[:, None]
 
     def batch(self, units: Tensor) -> Batch:
         replicas, size = units.shape
         selection = self._select(units.flatten())
-        replica = selection.owner // size
-        # Each replica's network runs once at each distinct point of its own people.
-        keys, key = (replica * len(self.points) + self.point[selection.pieces]).unique(return_inverse=True)
-        counts = torch.bincount(keys // len(self.points), minlength=replicas)
+        replica = torch.arange(replicas, device=units.device).repeat_interleave(size).index_select(0, selection.owner)
+        points, key = selection.point, torch.arange(len(replica), device=units.device)
+        holder = replica
+        if len(self.point) > _WELL_SHARED * len(self.points):
+            # Each replica's network runs once at each distinct point of its own people.
+            keys, key = (replica * len(self.points) + points).unique(return_inverse=True)
+            holder, points = keys // len(self.points), keys % len(self.points)
+        counts = torch.bincount(holder, minlength=replicas)
         first = counts.cumsum(0) - counts
         width = max(int(counts.max()), 2)  # Batch normalisation needs two rows.
         slots = first[:, None] + torch.arange(width, device=units.device) % counts[:, None]
-        position = replica * width + key - first[replica]
+        shift = torch.arange(replicas, device=units.device) * width - first
+        selection = replace(selection, point=key + shift.index_select(0, replica))
         weight = -2 * self.survey_weight[units, None]
 
         def loss(log_intensity: Tensor) -> Tensor:
-            at_pieces = log_intensity.flatten(0, 1).index_select(0, position)
-            return self._by_person(selection, at_pieces).view(replicas, size, -1) * weight
+            return self._by_person(selection, log_intensity.flatten(0, 1)).view(replicas, size, -1) * weight
 
-        return Batch(keys[slots] % len(self.points), loss)
+        return Batch(points.index_select(0, slots.flatten()).view_as(slots), loss)
 
     def scored(self) -> Tensor:
         return self.survey_weight[:, None].repeat(1, len(self.parts))
@@ -155,10 +170,9 @@ class PanelLikelihood(Likelihood):
         """People, their scores with the survey weights in them, and their information."""
         log_intensity = predictor(weights).detach()
         for block in self._blocks(unit_weights.nonzero().squeeze(1)):
-            point, survey_weight = self.point[block.pieces], self.survey_weight[block.people]
-            designs = [design.index_select(0, point) for design in predictor.designs]
+            survey_weight = self.survey_weight[block.people]
             weight = survey_weight * unit_weights[block.people]
-            scores, information = self._slopes(block, log_intensity[point], designs, weight)
+            scores, information = self._slopes(block, log_intensity, predictor.designs, weight)
             yield block.people, scores * survey_weight[:, None], information
 
     def derivatives(self, predictor: LinearPredictor, weights: Tensor, unit_weights: Tensor) -> tuple[Tensor, Tensor]:

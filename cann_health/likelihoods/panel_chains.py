@@ -1,11 +1,12 @@
 """Products of transition matrices along many chains of unequal length at once."""
 
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from cann_health.likelihoods.panel import spread
 
@@ -34,8 +35,8 @@ class Chains:
         lengths, longest = first.diff(append=first.new_tensor([len(opens)])).sort(descending=True, stable=True)
         sizes = torch.bincount(lengths).flip(0).cumsum(0).flip(0)[1:]
         place, chain = spread(sizes)
-        earlier = (sizes.cumsum(0) - sizes)[place[len(first) :] - 1] + chain[len(first) :]
-        return cls(first[longest][chain] + place, chain, earlier, sizes.tolist())
+        earlier = (sizes.cumsum(0) - sizes).index_select(0, place[len(first) :] - 1) + chain[len(first) :]
+        return cls(first.index_select(0, longest).index_select(0, chain) + place, chain, earlier, sizes.tolist())
 
     def __len__(self) -> int:
         return self.sizes[0]
@@ -46,20 +47,31 @@ class Chains:
         Forwards, sum[k + 1] = vectors[k + 1] + sum[k] matrices[k]; else sum[k] = vectors[k] + matrices[k] sum[k + 1].
         """
         sums = vectors.clone(memory_format=torch.contiguous_format)
-        starts = [0, *accumulate(self.sizes)]
-        steps = list(zip(starts, starts[1:], self.sizes[1:], strict=False))
-        rows = (matrices if forwards else matrices.transpose(0, 1)).unbind()
-        columns = sums.split(1, dim=-2)
-        for here, following, size in steps if forwards else reversed(steps):
-            source, target = (here, following) if forwards else (following, here)
-            reached = sums.narrow(-1, target, size)
-            for row, column in zip(rows, columns, strict=True):
-                reached.addcmul_(row.narrow(-1, here, size), column.narrow(-1, source, size))
+        # One split gives every step's slice, which in a small batch costs more than its arithmetic.
+        cuts = [part for size, later in pairwise([*self.sizes, 0]) for part in (later, size - later)]
+
+        def going_on(tensor: Tensor) -> tuple[Tensor, ...]:
+            return tensor.split_with_sizes(cuts, -1)[:-2:2]
+
+        def arrived(tensor: Tensor) -> tuple[Tensor, ...]:
+            return tensor.split_with_sizes(self.sizes, -1)[1:]
+
+        sources, targets = (going_on, arrived) if forwards else (arrived, going_on)
+        rows = zip(*map(going_on, matrices.unbind(0 if forwards else 1)), strict=True)
+        columns = zip(*map(sources, sums.split(1, dim=-2)), strict=True)
+        steps = list(zip(targets(sums), rows, columns, strict=True))
+        for reached, factors, entries in steps if forwards else reversed(steps):
+            for factor, entry in zip(factors, entries, strict=True):
+                reached.addcmul_(factor, entry)
         return sums
 
     def following(self, vectors: Tensor) -> Tensor:
-        """For each piece, the vector of the next in its chain; zero at the end."""
-        return torch.zeros_like(vectors).index_copy(-1, self.earlier, vectors[..., len(self) :])
+        """For each piece of (states, pieces), the vector of the next in its chain; zero at the end."""
+        return torch.zeros_like(vectors).scatter(1, self.earlier.expand(len(vectors), -1), vectors[:, len(self) :])
+
+    def preceding(self, values: Tensor) -> Tensor:
+        """For each piece of (..., pieces), the values of the one before it in its chain; zero at the start."""
+        return functional.pad(values.gather(-1, self.earlier.expand(*values.shape[:-1], -1)), (len(self), 0))
 
     def sums(self, matrices: Tensor, vectors: Tensor, forwards: bool) -> Tensor:
         """``carry`` of (states, pieces), with gradients."""

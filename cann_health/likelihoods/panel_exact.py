@@ -1,5 +1,7 @@
 """The likelihood of histories in which every move is dated."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,17 +27,19 @@ class ExactLikelihood(PanelLikelihood):
         self._hold(at_risk=at_risk, moved=at_risk & enters & pieces.closes[:, None])
 
     def _expected(self, pieces: Tensor, log_intensity: Tensor) -> Tensor:
-        return self.at_risk[pieces] * self.years[pieces, None] * log_intensity.clamp(max=MOST_LOG_INTENSITY).exp()
+        exposure = self.at_risk.index_select(0, pieces) * self.years.index_select(0, pieces)[:, None]
+        return exposure * log_intensity.clamp(max=MOST_LOG_INTENSITY).exp()
 
     def _by_person(self, selection: Selection, log_intensity: Tensor) -> Tensor:
-        pieces = selection.pieces
-        each = torch.where(self.moved[pieces], log_intensity, 0.0) - self._expected(pieces, log_intensity)
+        pieces, at_pieces = selection.pieces, log_intensity.index_select(0, selection.point)
+        each = torch.where(self.moved.index_select(0, pieces), at_pieces, 0.0) - self._expected(pieces, at_pieces)
         return each.new_zeros(len(selection.people), len(self.parts)).index_add(0, selection.owner, each)
 
     def _slopes(
-        self, selection: Selection, log_intensity: Tensor, designs: list[Tensor], weight: Tensor
+        self, selection: Selection, log_intensity: Tensor, designs: Sequence[Tensor], weight: Tensor
     ) -> tuple[Tensor, Tensor]:
-        expected = self._expected(selection.pieces, log_intensity)
+        designs = [design.index_select(0, selection.point) for design in designs]
+        expected = self._expected(selection.pieces, log_intensity.index_select(0, selection.point))
         residual = self.moved[selection.pieces].double() - expected
         curvature = expected * weight[selection.owner, None]
         scores = torch.cat([design * residual[:, at, None] for at, design in enumerate(designs)], dim=1)

@@ -1,5 +1,6 @@
 """The interval-censored likelihood of people who are seen only at visits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from cann_health.data.exposure import UNKNOWN, shortest_route
 from cann_health.data.panel import Panel
 from cann_health.likelihoods.base import Tally
-from cann_health.likelihoods.panel import PanelLikelihood, Pieces, Selection
+from cann_health.likelihoods.panel import PanelLikelihood, Pieces, Selection, columns_at
 from cann_health.likelihoods.panel_chains import Chains
 from cann_health.markov.kernels import MOST_LOG_INTENSITY
 from cann_health.markov.many_states import transition_block
@@ -70,8 +71,8 @@ class VisitLikelihood(PanelLikelihood):
             origin=last_known[pieces.row],
             outcome=np.where(ends, last_known[pieces.row + 1], last_known[pieces.row]),
             opens=opens,
-            seen=ends[:, None] & ((found[:, None] == living) | (found[:, None] == UNKNOWN)),
-            fatal=(ends & dead & dated)[:, None] & (found[:, None] == np.array(states.targets)),
+            seen=ends & ((found == living[:, None]) | (found == UNKNOWN)),
+            fatal=ends & dead & dated & (found == np.array(states.targets)[:, None]),
             undated=np.where(dead & ~dated, found, _NONE),
             leaves=(living[:, None] == np.array(states.origins)).astype(float),
             routes=self._routes(),
@@ -93,8 +94,8 @@ class VisitLikelihood(PanelLikelihood):
         return Tally(self._at_points(events, unit_weights), self._at_points(exposure, unit_weights), exact=False)
 
     def _spans(self, pieces: Tensor) -> _Spans:
-        seen, fatal = (mask.index_select(0, pieces).T.contiguous().double() for mask in (self.seen, self.fatal))
-        return _Spans(self.years[pieces], seen, fatal, self.undated[pieces])
+        seen, fatal = (columns_at(mask, pieces).double() for mask in (self.seen, self.fatal))
+        return _Spans(self.years.index_select(0, pieces), seen, fatal, self.undated.index_select(0, pieces))
 
     def _steps(self, spans: _Spans, log_intensity: Tensor) -> tuple[Tensor, Tensor]:
         """P (from, to, pieces) and u (from, pieces), from log intensities (transitions, pieces)."""
@@ -116,27 +117,31 @@ class VisitLikelihood(PanelLikelihood):
             endings = endings.index_add(1, undated, dying.squeeze(1))
         return matrices, endings
 
+    def _packed(self, selection: Selection) -> tuple[Chains, Selection]:
+        """The selection's chains, and the selection in their order."""
+        chains = Chains.of(self.opens.index_select(0, selection.pieces))
+        by_piece = selection.pieces, selection.owner, selection.point
+        return chains, Selection(selection.people, *(each.index_select(0, chains.order) for each in by_piece))
+
     def _by_person(self, selection: Selection, log_intensity: Tensor) -> Tensor:
-        chains = Chains.of(self.opens[selection.pieces])
-        pieces, first = selection.pieces[chains.order], chains.order[: len(chains)]
-        steps = self._steps(self._spans(pieces), log_intensity.index_select(0, chains.order).T.contiguous())
+        chains, packed = self._packed(selection)
+        steps = self._steps(self._spans(packed.pieces), columns_at(log_intensity.T, packed.point))
         ahead = chains.sums(*steps, forwards=False)
-        probability = ahead.gather(0, self.origin[pieces[None, : len(chains)]])[0]
+        probability = ahead.gather(0, self.origin[packed.pieces[None, : len(chains)]])[0]
         each = probability.clamp(min=_LEAST_PROBABILITY).log()
-        return each.new_zeros(len(selection.people)).index_add(0, selection.owner[first], each)[:, None]
+        return each.new_zeros(len(selection.people)).index_add(0, packed.owner[: len(chains)], each)[:, None]
 
     def _slopes(
-        self, selection: Selection, log_intensity: Tensor, designs: list[Tensor], weight: Tensor
+        self, selection: Selection, log_intensity: Tensor, designs: Sequence[Tensor], weight: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The exact Hessian, for the price of one small one per piece and a recursion along the chains."""
-        chains = Chains.of(self.opens[selection.pieces])
-        pieces, owner = selection.pieces[chains.order], selection.owner[chains.order]
-        spans, log_intensity = self._spans(pieces), log_intensity[chains.order].T.contiguous()
+        chains, packed = self._packed(selection)
+        spans, log_intensity = self._spans(packed.pieces), columns_at(log_intensity.T, packed.point)
         with torch.enable_grad():
             matrices, endings = self._steps(spans, log_intensity.requires_grad_())
         fixed = matrices.detach()
         ahead = chains.carry(fixed, endings.detach(), forwards=False)
-        origin = self.origin[pieces[None, : len(chains)]]
+        origin = self.origin[packed.pieces[None, : len(chains)]]
         probability = ahead.gather(0, origin)
         # Started at 1 / probability, so that all that follows is a derivative of the logarithm.
         start = torch.where(probability > _LEAST_PROBABILITY, 1 / probability, 0.0)
@@ -151,23 +156,27 @@ class VisitLikelihood(PanelLikelihood):
         curvature, ahead_slope, behind_slope = (torch.stack(part) for part in zip(*second, strict=True))
         slope = slope.detach()
 
-        columns = [design[chains.order].T.contiguous() for design in designs]
-        piece_weight = weight[owner]
-
-        def by_parameter(by_transition: Tensor) -> Tensor:
-            return torch.cat([own * each for own, each in zip(columns, by_transition, strict=True)])
-
-        scores = by_parameter(slope)
-        of_chain = scores.new_zeros(len(scores), len(chains)).index_add(1, chains.chain, scores)
+        gathered = {design: columns_at(design.T, packed.point) for design in set(designs)}
+        columns, piece_weight = [gathered[design] for design in designs], weight.index_select(0, packed.owner)
+        scores = _by_parameter(columns, slope)
+        of_chain = scores.new_zeros(len(scores), len(chains)).index_add_(1, chains.chain, scores)
         within = torch.cat(
-            [own @ by_parameter(row * piece_weight).T for own, row in zip(columns, curvature, strict=True)]
+            [own @ _by_parameter(columns, row).T for own, row in zip(columns, curvature * piece_weight, strict=True)]
         )
-        pushed = torch.stack([by_parameter(each) for each in behind_slope.unbind(1)], dim=1)
-        arriving = torch.zeros_like(pushed)
-        arriving[..., len(chains) :] = pushed[..., chains.earlier]
+        # What a piece pushes on arrives at the next one. The factors are moved there, being smaller than their product.
+        moved = {design: chains.preceding(own) for design, own in gathered.items()}
+        arriving = _by_parameter([moved[design] for design in designs], chains.preceding(behind_slope))
         carried = chains.carry(fixed, arriving, forwards=True)
-        pulled = torch.stack([by_parameter(each * piece_weight) for each in ahead_slope.unbind(1)], dim=1)
-        across = carried.flatten(1) @ pulled.flatten(1).T
+        across = carried.flatten(1) @ _by_parameter(columns, ahead_slope * piece_weight).flatten(1).T
         information = (of_chain * piece_weight[: len(chains)]) @ of_chain.T - within - across - across.T
-        by_person = scores.new_zeros(len(weight), len(scores)).index_add(0, owner[: len(chains)], of_chain.T)
-        return by_person, information
+        by_person = scores.new_zeros(len(scores), len(weight)).index_add_(1, packed.owner[: len(chains)], of_chain)
+        return by_person.T, information
+
+
+def _by_parameter(columns: list[Tensor], by_transition: Tensor) -> Tensor:
+    """The chain rule, from derivatives (transitions, ..., pieces) in log intensities to (parameters, ..., pieces)."""
+    sizes = [len(own) for own in columns]
+    result = by_transition.new_empty(sum(sizes), *by_transition.shape[1:])
+    for own, each, part in zip(columns, by_transition, result.split(sizes), strict=True):
+        torch.mul(own if each.ndim == 1 else own[:, None], each, out=part)
+    return result

@@ -1,12 +1,14 @@
 """The transition matrix between two living states, in closed form. Differentiable at equal rates too."""
 
 import math
+from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
 # Up to a squared gap of one, nine terms give cosh and sinh to rounding.
-_SERIES = [[[1 / math.factorial(2 * order)], [1 / math.factorial(2 * order + 1)]] for order in range(9)]
+_SERIES = [[1 / math.factorial(2 * order + odd) for order in range(9)] for odd in (0, 1)]
 
 
 def two_state_transition(moves: Tensor, exits: Tensor) -> Tensor:
@@ -24,16 +26,31 @@ def two_state_transition(moves: Tensor, exits: Tensor) -> Tensor:
     lean = (first - second) / 2
     squared_gap = torch.addcmul(forth * back, lean, lean)
     near = squared_gap.clamp(max=2.0)
-    *coefficients, series = moves.new_tensor(_SERIES)
-    for coefficient in reversed(coefficients):
-        series = torch.addcmul(coefficient, series, near)
-    even, odd = series * (lean - first).exp()
+    powers = near.new_ones(len(_SERIES[0]), len(near))
+    for lower, higher in pairwise(powers):
+        torch.mul(lower, near.detach(), out=higher)
+    even, odd = _Polynomials.apply(near, powers, near.new_tensor(_SERIES)) * (lean - first).exp()
     tilt = lean * odd
     matrix = torch.stack([even - tilt, forth * odd, back * odd, even + tilt])
     far = (squared_gap > 1).nonzero().squeeze(1)
     if len(far):
         matrix = matrix.index_copy(1, far, _far_apart(moves[:, far], exits[:, far]))
     return matrix.view(2, 2, -1)
+
+
+class _Polynomials(torch.autograd.Function):
+    """Polynomials in ``x``, from its powers. Each derivative is one product more, where Horner's rule takes dozens."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, powers: Tensor, coefficients: Tensor) -> Tensor:
+        context.save_for_backward(x, powers, coefficients)
+        return coefficients @ powers
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        x, powers, coefficients = context.saved_tensors
+        derived = coefficients[:, 1:] * torch.arange(1, len(powers), device=x.device)
+        return (gradients[0] * _Polynomials.apply(x, powers[:-1], derived)).sum(0), None, None
 
 
 def _far_apart(moves: Tensor, exits: Tensor) -> Tensor:
