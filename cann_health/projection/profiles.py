@@ -13,6 +13,7 @@ from torch import Tensor
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
 from cann_health.data.limits import MOST_CELLS, OLDEST_AGE
+from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, listing, unknown
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
@@ -78,9 +79,9 @@ def build_profiles(
     table = table[[*(name for name in leading if name in table), *(name for name in table if name not in leading)]]
     if isinstance(covariates, pd.DataFrame) and len(covariates) == len(table):
         table.index = covariates.index
-    for value in table["age"].unique().tolist():
+    for value in _to_check(table["age"]):
         number("age", value, 0, OLDEST_AGE)
-    for value in table["year"].unique().tolist() if "year" in table else ():
+    for value in _to_check(table["year"]) if "year" in table else ():
         number("year", value)
     table["state"], start = _starts(model.states, table["state"])
     if over is None:
@@ -102,6 +103,12 @@ def beside(table: pd.DataFrame, answers: Sequence[tuple[str, Any]]) -> pd.DataFr
             "Rename the state, group or covariate of that name."
         )
     return pd.concat([table, pd.DataFrame(dict(answers), index=table.index)], axis="columns")
+
+
+def _to_check(values: pd.Series) -> list[Any]:
+    """Of plain numbers the two extremes are enough, and a NaN shows in both."""
+    array = values.to_numpy()
+    return [array.min().item(), array.max().item()] if array.dtype.kind in "iuf" else values.tolist()
 
 
 def _factor(name: str, given: Any) -> pd.DataFrame:
@@ -136,25 +143,32 @@ def _covariate_mix(model: IntensityModel, over: Data | None, by: list[str], give
         if by:
             raise DataError("by names subgroups of a data set. Pass that too, as in over=data.")
         return pd.DataFrame()
-    counts = over.to_counts() if isinstance(over, Data) else None
-    if not isinstance(counts, Counts):
-        raise DataError(f"over takes data from ch.read_counts or ch.read_panel, and got {type(over).__name__}.")
+    if not isinstance(over, Data):
+        raise DataError(f"over takes data from one of the ch.read_ functions, and got {type(over).__name__}.")
     for name in by:
-        if name not in counts.covariates:
-            raise unknown("covariate in by", name, counts.covariates)
+        if name not in over.covariates:
+            raise unknown("covariate in by", name, over.covariates)
         if name in given:
             raise DataError(f"{name!r} is in both by and covariates. Keep one of the two.")
     averaged = [name for name in model.variables.covariates if name in model.uses and name not in {*given, *by}]
-    missing = [name for name in averaged if name not in counts.covariates]
+    missing = [name for name in averaged if name not in over.covariates]
     if missing:
-        raise DataError(f"{counts.source} has no {listing(missing)} to average over. Give a value in covariates.")
-    # The transitions out of one state share their exposure, so it counts once for each state.
-    origins = np.array(counts.states.origins)
-    exposure = sum(counts.exposure[:, origins == origin].max(1) for origin in np.unique(origins))
+        raise DataError(f"{over.source} has no {listing(missing)} to average over. Give a value in covariates.")
     if not by and not averaged:
         return pd.DataFrame({"exposure": [1.0]})
-    cells = counts.cells.assign(exposure=exposure)
-    return cells.groupby([*by, *averaged], observed=True, as_index=False)[["exposure"]].sum()
+    mix = _person_years(over).groupby([*by, *averaged], observed=True, as_index=False)[["exposure"]].sum()
+    return mix[mix["exposure"] > 0]
+
+
+def _person_years(data: Data) -> pd.DataFrame:
+    """Rows of covariates with their ``exposure``. A cross-section's people count for a year each."""
+    if isinstance(data, Prevalence):
+        return data.frame.assign(exposure=data.frame["population"])
+    counts = data.to_counts()
+    assert isinstance(counts, Counts)
+    # The transitions out of one state share their exposure, so it counts once for each state.
+    origins = np.array(counts.states.origins)
+    return counts.cells.assign(exposure=sum(counts.exposure[:, origins == each].max(1) for each in set(origins)))
 
 
 def _starts(states: StateSpace, given: pd.Series) -> tuple[np.ndarray, np.ndarray]:

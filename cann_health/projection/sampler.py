@@ -19,6 +19,8 @@ from cann_health.markov.states import StateSpace
 _FASTEST_EXIT = 1e6
 _MOST_MOVES = 10_000
 _STAYS_AT_ONCE = 2**22
+# Larger batches leave the cache, and take half as long again.
+_MOST_LIVES_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,8 @@ class Hazards:
         tables = flat(cumulative, np.inf), flat(hazard, 1.0), flat(edges[:, None], 0.0), flat(widths[:, None], 0.0)
         between_living = hazard * moves[living - 1] / np.where(leaving > 0, leaving, 1)
         most_moves = between_living.max(1).sum(-1).max()
-        return cls(
-            living, span, yearly, int(np.clip(_STAYS_AT_ONCE / (1 + most_moves), 2**8, 2**18)), *tables, thresholds
-        )
+        at_once = int(np.clip(_STAYS_AT_ONCE / (1 + most_moves), 2**8, _MOST_LIVES_AT_ONCE))
+        return cls(living, span, yearly, at_once, *tables, thresholds)
 
     def stays(self, case: np.ndarray, state: np.ndarray, random: np.random.Generator) -> Iterator[Stays]:
         """The paths of lives that begin their ``case`` in the living ``state``, in order of time."""

@@ -21,7 +21,7 @@ Statistic = Callable[[Tensor, np.ndarray], Tensor]
 
 # Matrix entries in one block of cases. This bounds memory, and keeps the kernels' work in the cache.
 _BLOCK = 2**17
-_MOST_SHIFTS = 2**22
+_PATHS_AT_ONCE = 250
 
 
 @dataclass(frozen=True)
@@ -131,20 +131,28 @@ def _pieces(model: IntensityModel, course: Course, uncertainty: Uncertainty, siz
             for members in blocks:
                 yield Cases(np.full(len(members), draw), members, course.log_intensities(drawn, members))
         return
+    for drawn, own in zip(models, np.array_split(np.arange(uncertainty.draws), len(models)), strict=True):
+        for draws in np.split(own, range(_PATHS_AT_ONCE, len(own), _PATHS_AT_ONCE)):
+            seed = int(torch.randint(2**62, (), generator=generator))
+            for members in blocks:
+                yield from _under_frailty(drawn, course, members, draws, seed, size)
+
+
+def _under_frailty(
+    model: IntensityModel, course: Course, members: np.ndarray, draws: np.ndarray, seed: int, size: int
+) -> Iterator[Cases]:
+    """The paths come from the seed alone, so a profile meets the same ones whichever others are asked for."""
     if course.year is None:
         raise DataError("Frailty paths run over calendar years. Pass the starting one, as in year=2020.")
-    years, position = np.unique(course.year, return_inverse=True)
-    position = position.reshape(course.year.shape)
-    at_once = max(min(size // len(blocks[0]), _MOST_SHIFTS // len(years)), 1)
-    for drawn, own in zip(models, np.array_split(np.arange(uncertainty.draws), len(models)), strict=True):
-        for draws in np.split(own, range(at_once, len(own), at_once)):
-            shifts = drawn.frailty_draws(torch.from_numpy(years), len(draws), generator)
-            if shifts is None:
-                raise DataError("This model has no frailty factor. Remove 'frailty' from uncertainty, or fit one.")
-            for members in blocks:
-                shifted = shifts.detach().cpu()[:, position[course.profiles.row[members]]]
-                log_intensity = (course.log_intensities(drawn, members) + shifted).flatten(0, 1)
-                yield Cases(draws.repeat(len(members)), np.tile(members, len(draws)), log_intensity)
+    years, position = np.unique(course.year[course.profiles.row[members]], return_inverse=True)
+    shifts = model.frailty_draws(torch.from_numpy(years), len(draws), torch.Generator().manual_seed(seed))
+    if shifts is None:
+        raise DataError("This model has no frailty factor. Remove 'frailty' from uncertainty, or fit one.")
+    central, at_once = course.log_intensities(model, members), max(size // len(members), 1)
+    for first, some in enumerate(shifts.detach().cpu().split(at_once)):
+        log_intensity = central + some[:, position.reshape(len(members), -1)]
+        own = draws[first * at_once :][:at_once]
+        yield Cases(own.repeat(len(members)), np.tile(members, len(own)), log_intensity.flatten(0, 1))
 
 
 def _joined(pieces: Sequence[Cases]) -> Cases:

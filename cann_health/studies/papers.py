@@ -20,7 +20,7 @@ _SETTINGS = ["model", "source", "age", "year", "female", "urban", "basis", "max_
 
 
 def expectancies() -> pd.DataFrame:
-    """Total and healthy life expectancy of a healthy person, in Fu's Tables 10 to 13, B.3 and B.4 and Park's 8."""
+    """A healthy person's total and healthy years: Fu's Tables 10 to 13, B.3 and B.4, Park's 8, Li's 3 and 4."""
 
     def ours(profile: dict[str, Any], printed: pd.DataFrame) -> pd.DataFrame:
         exact = life_expectancy(**profile).iloc[0]
@@ -41,7 +41,7 @@ def matrices() -> pd.DataFrame:
 
 
 def lifetimes(lives: int, seed: int) -> pd.DataFrame:
-    """The means and spreads at 65 in Fu's Table 10, simulated in the paper's yearly steps."""
+    """The means and spreads of Fu's Table 10 and Park's Table 8, simulated in yearly steps."""
 
     def ours(profile: dict[str, Any], printed: pd.DataFrame) -> pd.DataFrame:
         summary = simulate(**profile, lives=lives, steps="yearly", seed=seed).summary()
