@@ -16,6 +16,7 @@ from cann_health.fitting.inference import (
     information_criteria,
     pearson_dispersion,
     require_counts,
+    ridge_facts,
 )
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.linear import LinearProblem
@@ -88,9 +89,12 @@ class _FrailtyFit:
     def __init__(self, job: Job, options: Options) -> None:
         self.job = job
         self.factor, self.inference = pick(Factor, options), pick(Inference, options)
+        if "paths" in options and self.factor.method != "monte_carlo":
+            raise DataError("Laplace's method draws no paths. Leave paths out, or add method='monte_carlo'.")
         self.periods = choose_periods(job, self.factor.breaks)
         self.period, _ = self.periods.locate(job.inputs[:, job.variables.position("year")])
         self.linear = LinearProblem(job, pick(Wide, options))
+        self.ridge_facts = ridge_facts(options)
         self.first_maximum: Tensor | None = None
 
     def fit(self, sample: Sample, base: IntensityModel | None) -> Frailty:
@@ -116,7 +120,7 @@ class _FrailtyFit:
             model.about |= information_criteria(model.about, job, sample)
         else:
             model.about["base"] = str(base.about.get("model", type(base).__name__))
-        model.about |= facts
+        model.about |= facts | self.ridge_facts
         if sample.weights is None:
             self._warn(model, maximum)
         return model
@@ -173,6 +177,7 @@ class _FrailtyFit:
         model.condition(problem.events, problem.expected)
         fitted = expected * (model.path_mean[self.period - 1, None] * model.loadings.detach()).exp()
         model.covariance_given_path = torch.linalg.pinv(marginal.poisson_information(fitted), hermitian=True)
+        model.gradient_given_path = marginal.poisson_gradient(fitted, parameters[:size])
         return model
 
     def _likelihoods(self, marginal: Marginal, point: Tensor, sample: Sample) -> dict[str, Any]:

@@ -34,7 +34,13 @@ def fit_with_inference(job: Job, options: Options) -> list[IntensityModel]:
     models = fit_linear(job, options)
     for model, sample in zip(models, job.samples, strict=True):
         add_inference(model, job, sample, inference)
+        model.about |= ridge_facts(options)
     return models
+
+
+def ridge_facts(options: Options) -> dict[str, float]:
+    """A penalty is recorded, since the estimates then no longer maximise the likelihood."""
+    return {"ridge": float(options["ridge"])} if options.get("ridge") else {}
 
 
 def add_inference(model: Any, job: Job, sample: Sample, inference: Inference) -> None:

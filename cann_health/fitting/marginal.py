@@ -40,13 +40,15 @@ class Marginal:
 
     def search(self, weights: Tensor, autoregressive: bool) -> Maximum:
         """The highest of the maxima reached from the ``weights`` of a fit without the factor."""
-        walk = _highest([self.climb(torch.cat([weights, start])) for start in self._starting_loadings(weights)])
+        starts = [torch.cat([weights, loadings]) for loadings in self._starting_loadings(weights)]
+        # No factor at all can be a maximum too, and a higher one than any that the starts lead to.
+        without = self.climb(torch.cat([weights, weights.new_zeros(self.events.shape[1])]))
+        walk = _highest([without, *map(self.climb, starts)])
         if not autoregressive:
             return walk
-        low = least_rho(self.periods)
+        low, start = least_rho(self.periods), starts[0] if walk is without else walk.point
         angles = [math.asin(2 * (rho - low) / (1 - low) - 1) for rho in _STARTING_RHOS if rho > low]
-        others = [self.climb(torch.cat([walk.point, walk.point.new_tensor([angle])])) for angle in angles]
-        return _highest([walk, *others])
+        return _highest([walk, *(self.climb(torch.cat([start, start.new_tensor([angle])])) for angle in angles)])
 
     def climb(self, start: Tensor) -> Maximum:
         return maximise(self.value, self.derivatives, start)
@@ -80,9 +82,7 @@ class Marginal:
         # The sums were taken as linear in the weights; their own curvature joins that of the Poisson part.
         fitted = expected * (1 - by_sum.detach()[self.period - 1])
         information[:size, :size] += self.poisson_information(fitted)
-        residual = self.events - expected
-        scores = [residual[:, at] @ design for at, design in enumerate(self.predictor.designs)]
-        gradient[:size] += torch.cat(scores) - self.penalty @ point[:size]
+        gradient[:size] += self.poisson_gradient(expected, point[:size])
         return gradient, information
 
     def expected(self, weights: Tensor) -> Tensor:
@@ -94,6 +94,11 @@ class Marginal:
         blocks = [self._by_period(expected[:, at, None] * design) for at, design in enumerate(self.predictor.designs)]
         owner = torch.block_diag(*(block.new_ones(1, block.shape[1]) for block in blocks))
         return torch.cat(blocks, dim=1)[:, None, :] * owner
+
+    def poisson_gradient(self, fitted: Tensor, weights: Tensor) -> Tensor:
+        residual = self.events - fitted
+        blocks = [residual[:, at] @ design for at, design in enumerate(self.predictor.designs)]
+        return torch.cat(blocks) - self.penalty @ weights
 
     def poisson_information(self, fitted: Tensor) -> Tensor:
         blocks = [design.T @ (design * fitted[:, at, None]) for at, design in enumerate(self.predictor.designs)]

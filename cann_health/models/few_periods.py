@@ -8,11 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import chdtri, ndtri, stdtr, stdtrit
+from torch import Tensor
 
 from cann_health.models.design import variables_in
 from cann_health.models.loglinear import LogLinear
-from cann_health.models.summary import with_interval
+from cann_health.models.summary import normal_draws, with_interval
+
+# With one degree of freedom, the tail of the factor's size would otherwise overflow the intensities.
+_LARGEST_RATIO = 10.0
 
 
 def terms_of_time(linear: LogLinear) -> int:
@@ -22,18 +27,55 @@ def terms_of_time(linear: LogLinear) -> int:
 
 
 @dataclass(frozen=True)
+class TradeOff:
+    """How the path stands in for the weights: a quadratic log-likelihood in the path and a change of the weights.
+
+    The gradients are at zero for both. ``coupling`` (weights, periods) is minus the mixed second derivative,
+    ``path_information`` (periods,) a diagonal, and ``prior`` the path's prior precision.
+    """
+
+    weights_gradient: Tensor
+    weights_covariance: Tensor
+    path_gradient: Tensor
+    path_information: Tensor
+    coupling: Tensor
+    prior: Tensor
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        """The change of the weights that best goes with a drawn path."""
+        covariance, given_zero = self._path_covariance(), self.weights_covariance @ self.weights_gradient
+        mean = covariance @ (self.path_gradient - given_zero @ self.coupling)
+        path = mean + normal_draws(covariance, 1, generator)[0].to(mean)
+        return given_zero - self.weights_covariance @ self.coupling @ path
+
+    def covariance_from_prior(self) -> Tensor:
+        """The part of the weights' covariance that grows with the variance of the factor."""
+        response = self.weights_covariance @ self.coupling @ self._path_covariance()
+        return response @ self.prior @ response.T
+
+    def _path_covariance(self) -> Tensor:
+        absorbed = self.coupling.T @ self.weights_covariance @ self.coupling
+        return torch.linalg.inv(self.prior + torch.diag(self.path_information) - absorbed)
+
+
+@dataclass(frozen=True)
 class FewPeriods:
     """``freedom`` is the number of ``periods`` less ``terms_of_time``. Estimates and standard errors are kept."""
 
     periods: int
     freedom: int
 
-    def widen_terms(self, table: pd.DataFrame, error_given_path: pd.Series) -> pd.DataFrame:
-        """Student's t on the factor's share of each variance, with Satterthwaite's degrees of freedom."""
-        variance = table["std_error"] ** 2
-        share = (variance - error_given_path**2).clip(lower=0)
+    def size_draws(self, count: int, generator: torch.Generator) -> Tensor:
+        """(count,) ratios of the factor's true size to its estimate."""
+        chi_squared = torch.randn(count, self.freedom, generator=generator, dtype=torch.float64).square().sum(1)
+        return (self.periods / chi_squared).sqrt().clamp(max=_LARGEST_RATIO)
+
+    def widen_terms(self, table: pd.DataFrame, share: pd.Series) -> pd.DataFrame:
+        """Student's t on the factor's ``share`` of each variance, with Satterthwaite's degrees of freedom."""
+        # Plain Monte Carlo can report less variance in all than the factor alone causes.
+        share = share.clip(upper=table["std_error"] ** 2)
         unbiased_share = share * self.periods / self.freedom
-        error = np.sqrt(variance - share + unbiased_share)
+        error = np.sqrt(table["std_error"] ** 2 + (unbiased_share - share))
         freedom = self.freedom / (unbiased_share / error**2).clip(lower=1e-6) ** 2
         margin = stdtrit(freedom, 0.975) * error
         table = table.assign(p_value=2 * stdtr(freedom, -table["estimate"].abs() / error))

@@ -14,7 +14,7 @@ from cann_health.data.base import Data
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import Description, IntensityModel
-from cann_health.models.few_periods import FewPeriods, terms_of_time
+from cann_health.models.few_periods import FewPeriods, TradeOff, terms_of_time
 from cann_health.models.latent import PathProblem, Periods, innovations
 from cann_health.models.loglinear import LogLinear
 from cann_health.models.summary import coefficient_table, normal_draws
@@ -33,7 +33,8 @@ class Frailty(IntensityModel):
 
     ``forward`` takes the factor at its posterior mean, and past the last period at that mean's expected
     continuation. ``rho`` is 1 for a random walk. ``covariance`` is that of the linear weights, the loadings and
-    rho, in this order; ``covariance_given_path`` is the weights' if the factor were known.
+    rho, in this order; ``covariance_given_path`` is the weights' if the factor were known, and
+    ``gradient_given_path`` the log-likelihood's gradient in them then.
 
     ``events`` and ``expected`` (periods, transitions) are the sums that the posterior rests on, and ``slopes``
     (periods, transitions, weights) the derivatives of log ``expected``: with them the posterior follows a draw
@@ -44,6 +45,7 @@ class Frailty(IntensityModel):
     rho: Tensor
     covariance: Tensor
     covariance_given_path: Tensor
+    gradient_given_path: Tensor
     events: Tensor
     expected: Tensor
     slopes: Tensor
@@ -65,6 +67,7 @@ class Frailty(IntensityModel):
             "expected": (count, transitions),
             "slopes": (count, transitions, weights),
             "covariance_given_path": (weights, weights),
+            "gradient_given_path": (weights,),
             "path_mean": (count,),
             "path_covariance": (count, count),
         }
@@ -133,28 +136,60 @@ class Frailty(IntensityModel):
         return (departures[:, period + ahead, None] * self.loadings.detach().cpu()).to(years.device)
 
     def parameter_draws(self, count: int, generator: torch.Generator) -> list[IntensityModel]:
-        """Each draw has its own posterior: a steeper trend goes with a path that leans the other way."""
+        """The loadings and rho, then the weights given these. Each draw has its own posterior of the path.
+
+        A steeper trend must go with a path that leans the other way, in step with that draw's loadings. One
+        normal draw of all the parameters would break this, and unsettle the years that the data do determine.
+        """
         if self.covariance.isnan().any():
             return super().parameter_draws(count, generator)
-        centres, covariance = [self] * count, self.covariance.clone()
+        centres = list(self.replicas[:count]) or [self] * count
+        size, few = len(self.covariance_given_path), self._few_periods()
+        # The factor's size is drawn apart, as a standard deviation that few periods estimate.
+        along_size = nn.functional.pad(self.loadings.detach(), (0, 1))
+        others = self.covariance[size:, size:] - along_size.outer(along_size) / (2 * few.periods)
+        shifts = normal_draws(others, len(centres), generator).to(others)
+        from_counts = normal_draws(self.covariance_given_path, len(centres), generator).to(others)
         if self.replicas:
-            # Reweighted cells all share one path, so replicas lack the factor's share of the error: it is added.
-            centres, size = list(self.replicas[:count]), len(self.covariance_given_path)
-            covariance[:size, :size] -= self.covariance_given_path
-        shifts = normal_draws(covariance, len(centres), generator).to(covariance)
-        return [centre._shifted(shift) for centre, shift in zip(centres, shifts, strict=True)]
+            # Reweighted cells carry the counts' share of the error. They all share one path, and so lack the rest.
+            shifts[:, :-1], from_counts[:] = 0.0, 0.0
+        sizes = few.size_draws(len(centres), generator).tolist()
+        draws: list[IntensityModel] = []
+        for centre, shift, factor_size, weights in zip(centres, shifts, sizes, from_counts, strict=True):
+            loadings = (centre.loadings.detach() + shift[:-1]) * factor_size
+            rho = (centre.rho + shift[-1]).clamp(least_rho(self.periods), 1.0)
+            change = weights + centre._trade_off(loadings, rho).draw(generator)
+            draws.append(centre._moved(change, loadings, rho))
+        return draws
 
-    def _shifted(self, shift: Tensor) -> Self:
-        weights, loadings, rho = shift.split([len(self.linear.covariance), len(self.loadings), 1])
-        linear = self.linear.with_weights(self.linear.weights[self.linear.active] + weights, self.linear.covariance)
-        other = type(self)(linear, self.periods, self.process, self.base).to(shift.device)
+    def _trade_off(self, loadings: Tensor, rho: Tensor) -> TradeOff:
+        """The weights and the path under some loadings and rho, with the likelihood as quadratic about the fit."""
+        effect = self.path_mean[:, None] * self.loadings.detach()
+        fitted = self.expected * effect.exp()
+        by_weights = fitted[..., None] * self.slopes
+        whitening = innovations(self.periods.gaps(), rho.cpu()).to(rho)
+        return TradeOff(
+            weights_gradient=self.gradient_given_path + torch.einsum("ptw,pt->w", by_weights, effect),
+            weights_covariance=self.covariance_given_path,
+            path_gradient=(self.events - fitted + fitted * effect) @ loadings,
+            path_information=fitted @ loadings**2,
+            coupling=torch.einsum("ptw,t->wp", by_weights, loadings),
+            prior=whitening.T @ whitening,
+        )
+
+    def _moved(self, change: Tensor, loadings: Tensor, rho: Tensor) -> Self:
+        linear = self.linear.with_weights(self.linear.weights[self.linear.active] + change, self.linear.covariance)
+        other = type(self)(linear, self.periods, self.process, self.base).to(change.device)
         other.about = dict(self.about)
-        other.loadings.data = self.loadings.detach() + loadings
-        other.rho = (self.rho + rho[0]).clamp(least_rho(self.periods), 1.0)
+        other.loadings.data, other.rho = loadings, rho
         other.covariance, other.covariance_given_path = self.covariance, self.covariance_given_path
-        other.slopes = self.slopes
-        other.condition(self.events, self.expected * (self.slopes @ weights).exp())
+        other.slopes, other.gradient_given_path = self.slopes, self.gradient_given_path
+        other.condition(self.events, self.expected * (self.slopes @ change).exp())
         return other
+
+    def _few_periods(self) -> FewPeriods:
+        seen = int(self.expected.any(1).sum())
+        return FewPeriods(seen, seen - terms_of_time(self.linear))
 
     def coefficients(self) -> pd.DataFrame:
         """The linear terms, each transition's loading (the term ``frailty``) and, for an AR(1), ``rho``.
@@ -166,10 +201,11 @@ class Frailty(IntensityModel):
         label = "frailty (latent)" if "frailty" in self.variables.names else "frailty"
         names = [(transition, label) for transition in self.states.transitions]
         loadings = coefficient_table(names, self.loadings.detach().cpu().numpy(), errors[:-1])
-        if seen := int(self.expected.any(1).sum()):
-            few = FewPeriods(seen, seen - terms_of_time(self.linear))
-            given_path = self.linear.with_weights(self.linear.weights[self.linear.active], self.covariance_given_path)
-            linear = few.widen_terms(linear, given_path.coefficients()["std_error"])
+        if self.periods.starts:
+            few = self._few_periods()
+            from_prior = self._trade_off(self.loadings.detach(), self.rho).covariance_from_prior()
+            share = self.linear.with_weights(self.linear.weights[self.linear.active], from_prior).coefficients()
+            linear = few.widen_terms(linear, share["std_error"].fillna(0) ** 2)
             loadings = few.widen_loadings(loadings)
         if self.base is not None:
             linear["term"] += " (added to base)"

@@ -38,7 +38,7 @@ def likelihood_ratio_tests(models: Mapping[str, IntensityModel]) -> pd.DataFrame
             cause = "has no more parameters" if freedom < 1 else "has a lower likelihood"
             raise DataError(
                 f"{alternative!r} {cause} than {null!r}, so it is not the maximum of a model that contains it. "
-                "Give nested models, smallest first, fitted without ridge; compare others by about['bic']."
+                "Give nested models, smallest first; compare others by about['bic']."
             )
         statistic = max(statistic, 0.0)
         test = {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": chdtrc(freedom, statistic)}
@@ -67,6 +67,16 @@ def _terms(model: IntensityModel) -> set[tuple[str, str]]:
     return set(zip(table["transition"], table["term"], strict=True))
 
 
+def _why_not_a_maximum(model: IntensityModel) -> str | None:
+    if "ridge" in model.about:
+        return "without ridge"
+    if model.about.get("method") == "monte_carlo":
+        return "with method='laplace'"
+    if "process" in model.about and model.about["scaled_by_dispersion"]:
+        return "without scale_by_dispersion"
+    return None
+
+
 def _require_comparable(models: Mapping[str, IntensityModel]) -> None:
     if not isinstance(models, Mapping) or not all(isinstance(model, IntensityModel) for model in models.values()):
         raise DataError("Give fitted models by name, as in {'static': static, 'trend': trend}.")
@@ -76,5 +86,7 @@ def _require_comparable(models: Mapping[str, IntensityModel]) -> None:
                 f"{name!r} has no maximised likelihood with a count of parameters, as networks and published "
                 "models have not. Compare it on held-out data with ch.compare."
             )
+        if remedy := _why_not_a_maximum(model):
+            raise DataError(f"{name!r} is not at the maximum of its likelihood. Refit it {remedy}.")
     if len({(model.about.get("data"), model.about["observations"]) for model in models.values()}) > 1:
         raise DataError("The models were fitted to different data, so their likelihoods differ in kind. Refit them.")
