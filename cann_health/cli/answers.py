@@ -48,7 +48,8 @@ def expectancy(run: Run, by: Sequence[str] | None, groups: Groups | None, **keys
     chances = figures.curve_figure(curves, labels, {name: name for name in ["survival", *others]}, "Probability")
     run.figure("occupancy", chances, _first("Probability of being alive, and in each state", count, len(table)))
     if others:
-        shares = figures.curve_figure(curves, labels, {f"{name}_prevalence": name for name in others}, "Share")
+        titles = {f"{name}_prevalence": name for name in others}
+        shares = figures.curve_figure(curves, labels, titles, "Share of survivors")
         run.figure("prevalence", shares, _first("Prevalence among survivors", count, len(table)))
 
 

@@ -174,7 +174,7 @@ def _share_paid(
 
     Both costs are taken on the same lives, so most of their noise cancels in the ratio.
     """
-    profiles, random = course.profiles, np.random.default_rng(uncertainty.seed)
+    profiles, random = course.profiles, np.random.default_rng(uncertainty.seed_of_lives)
     sums, draws = np.zeros((5, uncertainty.draws, len(profiles))), 0
     for block in cases(model, course, uncertainty):
         hazards = Hazards.of(model.states, block.log_intensity, course.edges[block.member])

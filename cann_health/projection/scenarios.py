@@ -44,6 +44,11 @@ class Uncertainty:
         number("seed", seed, 0, 2**63 - 1, whole=True)
         return cls(names, count if names else 1, level, int(seed))
 
+    @property
+    def seed_of_lives(self) -> int:
+        """Not ``seed`` itself: lives would then repeat the numbers of a user who drew the profiles from that seed."""
+        return int(np.random.SeedSequence(self.seed).spawn(1)[0].generate_state(1, np.uint64)[0])
+
     @staticmethod
     def quantile(drawn: np.ndarray, probability: float) -> np.ndarray:
         """Over the first axis, leaving out the draws that have no value."""

@@ -58,14 +58,14 @@ def simulate(
         )
     blocks = list(cases(model, course, spread))
     course.caution(model, still_alive(model, course))
-    return Simulation(model.states, lives, steps, course, spread, sets, blocks)
+    return Simulation(model.states, lives, steps, course, spread, sets, blocks, spread.seed_of_lives)
 
 
 def follow(model: IntensityModel, people: pd.DataFrame, until: np.ndarray, seed: int) -> pd.DataFrame:
     """``Simulation.paths`` of one life for each row of ``age, year, state`` and covariates, up to its age ``until``."""
     course = Course.of(build_profiles(model, None, None, None, people), until, "cohort")
-    fitted = Uncertainty(seed=seed)
-    return Simulation(model.states, 1, "continuous", course, fitted, {}, list(cases(model, course, fitted))).paths()
+    blocks = list(cases(model, course, Uncertainty()))
+    return Simulation(model.states, 1, "continuous", course, Uncertainty(), {}, blocks, seed).paths()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +79,7 @@ class Simulation:
     _uncertainty: Uncertainty
     _sets: dict[str, np.ndarray]
     _blocks: list[Cases]
+    _seed: int
 
     def __repr__(self) -> str:
         return f"Simulation in {self.steps} steps\n{self.summary().to_string(index=False)}"
@@ -145,7 +146,7 @@ class Simulation:
     def _batches(self, position: int) -> Iterator[tuple[np.ndarray, Iterator[Stays]]]:
         block = self._blocks[position]
         hazards = Hazards.of(self.states, block.log_intensity, self._course.edges[block.member], self.steps == "yearly")
-        random = np.random.default_rng([self._uncertainty.seed, position])
+        random = np.random.default_rng([self._seed, position])
         return batches(hazards, self._course.profiles.start[block.member], self.lives, random)
 
     def _lives_of(self, draw: int) -> Iterator[tuple[np.ndarray, pd.DataFrame, Iterator[Stays]]]:
