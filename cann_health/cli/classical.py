@@ -17,10 +17,14 @@ _SHOWN = ["transition", "term", "estimate", "std_error", "lower", "upper", "p_va
 
 
 def classical(run: Run, breaks: Sequence[float] | None, scale_by_dispersion: bool) -> None:
-    counts = run.data
-    if not isinstance(counts, Counts):
-        counts = counts.to_counts()
+    counts = run.data.to_counts()
+    if not isinstance(run.data, Counts):
         warn(f"A frailty needs counts, so all four models are fitted to the counts made from {counts.source}.")
+        if breaks is None and getattr(run.data, "timing", None) == "visits":
+            warn(
+                "Midpoint timing bunches the moves in the years between waves, which a yearly frailty takes for "
+                "real shocks. Give the years of the waves in task.breaks."
+            )
     if run.options_for(["trend"]):
         warn(f"task=classical fits its own four models, and does not use {', '.join(run.options_for(['trend']))}.")
     ladder: dict[str, dict[str, Any]] = {
@@ -34,7 +38,10 @@ def classical(run: Run, breaks: Sequence[float] | None, scale_by_dispersion: boo
     by_aic, by_bic = (table["model"][table[criterion].idxmin()] for criterion in ("aic", "bic"))
     run.say(f"AIC and BIC prefer {by_aic}." if by_aic == by_bic else f"AIC prefers {by_aic}, and BIC {by_bic}.")
     run.table("criteria", table, "Information criteria (lower is better)")
-    run.table("likelihood_ratio_tests", tests, "Likelihood-ratio tests against chi-squared")
+    run.table("likelihood_ratio_tests", tests, None)
+    run.table(None, tests.drop(columns="caution"), "Likelihood-ratio tests against chi-squared")
+    for test in tests[tests["caution"] != ""].itertuples():
+        run.say(f"Caution on {test.null} against {test.alternative}: {test.caution}.")
     _show_dispersion(run, models)
     if scale_by_dispersion:
         # The tests above need the plain Poisson maxima.
@@ -63,7 +70,12 @@ def show_details(run: Run, model: Any) -> None:
 
 def _show_dispersion(run: Run, models: Mapping[str, Any]) -> None:
     table = pd.DataFrame([{"model": label, **model.about["dispersion"]} for label, model in models.items()])
-    run.table("dispersion", table, "Pearson dispersion (about 1 for Poisson counts)", "coefficients")
+    run.table(
+        "dispersion",
+        table,
+        "Pearson dispersion (about 1 for Poisson counts; erratic if most cells have no event)",
+        "coefficients",
+    )
 
 
 def _show_latent(run: Run, latent: Mapping[str, Any]) -> None:

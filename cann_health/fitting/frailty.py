@@ -29,7 +29,7 @@ from cann_health.likelihoods.choice import log_intensity_at_points
 from cann_health.likelihoods.frailty import importance_sampling, laplace, monte_carlo
 from cann_health.models.base import IntensityModel
 from cann_health.models.few_periods import terms_of_time
-from cann_health.models.frailty import Frailty, least_rho
+from cann_health.models.frailty import Frailty, rho_at_edge
 from cann_health.models.latent import PathProblem, Periods
 
 _MOST_PERIODS = 200
@@ -215,5 +215,5 @@ class _FrailtyFit:
             )
         if model.loadings.abs().max() < _NO_LOADING:
             warn(f"{name}: the loadings are zero, since the periods differ no more than chance and the terms explain.")
-        elif self.factor.process == "ar1" and min(1 - model.rho, model.rho - least_rho(self.periods)) < 1e-6:
+        elif self.factor.process == "ar1" and rho_at_edge(model):
             warn(f"{name}: rho is {float(model.rho):.2f}, at the edge of its range, and so has no standard error.")

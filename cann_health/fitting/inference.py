@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from cann_health.data.counts import Counts
-from cann_health.errors import DataError
+from cann_health.errors import DataError, listing, warn
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.linear import fit_linear
 from cann_health.fitting.options import Options, pick, require_choice
 from cann_health.markov.kernels import MOST_LOG_INTENSITY
 from cann_health.models.base import IntensityModel
+
+_SPARSE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ def pearson_dispersion(model: IntensityModel, job: Job, sample: Sample, paramete
 
 
 def dispersion_facts(dispersion: Tensor, job: Job, inference: Inference) -> dict[str, Any]:
+    if inference.scale_by_dispersion:
+        _warn_if_sparse(require_counts(job))
     known = dict(zip(job.data.states.transitions, dispersion.tolist(), strict=True))
     for transition, value in known.items():
         if inference.scale_by_dispersion and not 0 < value < math.inf:
@@ -92,10 +96,20 @@ def dispersion_facts(dispersion: Tensor, job: Job, inference: Inference) -> dict
     }
 
 
+def _warn_if_sparse(counts: Counts) -> None:
+    empty = ((counts.events == 0) & (counts.exposure > 0)).sum(0) / (counts.exposure > 0).sum(0)
+    if sparse := [name for name, share in zip(counts.states.transitions, empty, strict=True) if share > _SPARSE_SHARE]:
+        warn(
+            f"{counts.source}: most cells of {listing(sparse)} have no event, so Pearson's dispersion is unreliable, "
+            "and so are errors scaled by it. Use coarser cells, or bootstrap= instead."
+        )
+
+
 def require_counts(job: Job) -> Counts:
     if not isinstance(job.data, Counts):
         raise DataError(
             f"{job.name} is fitted to counts of events and exposure, and {job.data.source} is "
-            f"{type(job.data).__name__.lower()} data. For a panel, fit panel.to_counts(); or fit 'trend' as it is."
+            f"{type(job.data).__name__.lower()} data. For a panel, fit panel.to_counts(), with the years of its "
+            "waves as breaks (data.to_counts=midpoint and data.breaks on the command line); or fit 'trend' as it is."
         )
     return job.data

@@ -20,12 +20,12 @@ from cann_health.models.loglinear import LogLinear
 from cann_health.models.summary import coefficient_table, normal_draws
 from cann_health.models.variables import Variables
 
-LEAST_POSITIVE_RHO = 0.01
+_LEAST_POSITIVE_RHO = 0.01
 
 
 def least_rho(periods: Periods) -> float:
     """A negative rho has no fractional power, so it needs gaps of whole years."""
-    return LEAST_POSITIVE_RHO if periods.gaps().frac().any() else -1.0
+    return _LEAST_POSITIVE_RHO if periods.gaps().frac().any() else -1.0
 
 
 class Frailty(IntensityModel):
@@ -214,7 +214,12 @@ class Frailty(IntensityModel):
         if self.process == "ar1":
             rho = coefficient_table([("all", "rho")], self.rho.cpu().numpy()[None], errors[-1:])
             rho[["lower", "upper"]] = rho[["lower", "upper"]].clip(-1, 1)
-            kept = ["transition", "term", "estimate", *(["std_error", "lower", "upper"] if errors[-1] else [])]
+            kept = [
+                "transition",
+                "term",
+                "estimate",
+                *(["std_error", "lower", "upper"] if not rho_at_edge(self) else []),
+            ]
             parts.append(rho[kept])
         return pd.concat(parts, ignore_index=True)
 
@@ -236,6 +241,10 @@ class Frailty(IntensityModel):
         periods = Periods(**{**structure["periods"], "starts": tuple(structure["periods"]["starts"])})
         base = None if structure["base"] is None else rebuild(structure["base"])
         return cls(rebuild(structure["linear"]), periods, structure["process"], base)
+
+
+def rho_at_edge(model: Frailty) -> bool:
+    return min(1 - float(model.rho), float(model.rho) - least_rho(model.periods)) < 1e-6
 
 
 def evaluate_on(model: IntensityModel, states: StateSpace, variables: Variables, inputs: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def _caution(smaller: IntensityModel, larger: IntensityModel) -> str:
     if not _terms(smaller) <= _terms(larger):
         cautions.append("the terms differ, so p holds only if the larger model can reproduce the smaller")
     if max(larger.about.get("dispersion", {}).values(), default=1) > _OVER_DISPERSED:
-        cautions.append("the counts are over-dispersed, so p is too small")
+        cautions.append("the dispersion is high, so p may be too small")
     return "; ".join(cautions)
 
 

@@ -41,6 +41,11 @@ def test_criteria_count_every_row_and_coefficient(counts):
     assert f"{model.about['aic']:.4f}" in str(model.summary())
 
 
+def test_scaling_a_sparse_table_is_warned_of():
+    with pytest.warns(ch.DataWarning, match=r"most cells of .* have no event"):
+        ch.fit(frailty_counts(scale=0.05), "static", scale_by_dispersion=True)
+
+
 def test_published_model_starts_a_fit_that_ends_at_the_same_maximum(counts):
     started = ch.fit(counts, "trend", start=ch.published("fu_hrs_frailty"))
     np.testing.assert_allclose(started.estimates().detach(), ch.fit(counts, "trend").estimates().detach(), rtol=1e-6)
