@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cann_health.errors import DataError, unknown
 from cann_health.fitting.options import require_choice, require_number
 from cann_health.likelihoods.prevalence import overall_mortality
 from cann_health.markov.states import ARROW
+from cann_health.projection.arguments import as_list
 
 _KEYS = ("mortality", "order", "mortality_rises_with_age", "staying_likeliest")
 
@@ -91,7 +93,7 @@ def _rising(state: int) -> Callable[[Tensor], Tensor]:
 
 
 def _mortality_ranges(entry: Any, data: Prevalence) -> Iterator[Rule]:
-    """A range for each profile and year that the entry covers: its own, or a margin around the data's death rates."""
+    """A range for each profile, age and year that the entry covers: its own, or a margin around the data's death rates."""
     own = settings("each entry of mortality", entry, ["age"], ["year", "covariates", "low", "high", "margin"])
     if ("margin" in own) == ("low" in own or "high" in own):
         raise DataError(f"An entry of mortality takes low and high, or else a margin, and got {dict(entry)!r}.")
@@ -100,19 +102,20 @@ def _mortality_ranges(entry: Any, data: Prevalence) -> Iterator[Rule]:
     if own.get("low", 0) > own.get("high", 1):
         raise DataError(f"low is above high in the mortality constraint {dict(entry)!r}. Swap them.")
     grid, shares = data.grid, torch.from_numpy(data.shares)
-    age = _position("age", own["age"], grid.ages)
-    years = [_position("year", own["year"], grid.years)] if "year" in own else [0, len(grid.years) - 1]
-    for profile in _profiles(own.get("covariates", {}), data):
-        for year in years:
-            cell = (year, profile, age)
-            low, high = own.get("low"), own.get("high")
-            if "margin" in own:
-                centre = _trend_line(data, profile, age)[year]
-                low, high = centre * (1 - own["margin"]), centre * (1 + own["margin"])
-            for sign, word, limit in ((1, "least", low), (-1, "most", high)):
-                if limit is not None:
-                    name = f"overall mortality is at {word} {limit:.4g}"
-                    yield Rule(name, _limit(shares[cell], cell, sign, limit), np.array([cell]))
+    ages = [_position("age", age, grid.ages) for age in as_list(own["age"])]
+    years = [_position("year", year, grid.years) for year in as_list(own.get("year", grid.years[[0, -1]]))]
+    if not ages or not years:
+        raise DataError(f"The mortality constraint {dict(entry)!r} has an empty list. Give at least one value.")
+    for profile, age, year in product(_profiles(own.get("covariates", {}), data), ages, years):
+        cell = (year, profile, age)
+        low, high = own.get("low"), own.get("high")
+        if "margin" in own:
+            centre = _trend_line(data, profile, age)[year]
+            low, high = centre * (1 - own["margin"]), centre * (1 + own["margin"])
+        for sign, word, limit in ((1, "least", low), (-1, "most", high)):
+            if limit is not None:
+                name = f"overall mortality is at {word} {limit:.4g}"
+                yield Rule(name, _limit(shares[cell], cell, sign, limit), np.array([cell]))
 
 
 def _limit(shares: Tensor, cell: tuple[int, int, int], sign: int, limit: float) -> Callable[[Tensor], Tensor]:

@@ -23,7 +23,7 @@ MET = 1e-6
 BINDS = 1e-4
 _MOST_STEPS = 100
 _MOST_ROUNDS = 4
-# A change of this many parts in every proportion is finer than any census, so the search need not see it.
+# A relative change of this size in every proportion is finer than any census, so the search need not see it.
 _RESOLUTION = 1e-6
 
 

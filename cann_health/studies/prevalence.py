@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from cann_health.data.prevalence import Prevalence
+from cann_health.data.prevalence_files import Grid
 from cann_health.errors import DataWarning
 from cann_health.likelihoods.prevalence import overall_mortality
 from cann_health.models.base import IntensityModel
@@ -14,6 +15,11 @@ from cann_health.projection.expectancy import life_expectancy
 from cann_health.projection.population_ageing import Ageing, model_order
 
 _USUAL_AGE = 65
+
+
+def usual_age(grid: Grid) -> float:
+    """The age that expectancies are quoted at: 65, or the youngest if the grid lacks it."""
+    return _USUAL_AGE if _USUAL_AGE in grid.ages else float(grid.ages[0])
 
 
 def fitted_against_observed(model: IntensityModel, data: Prevalence) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -42,7 +48,7 @@ def against_life_table(model: IntensityModel, data: Prevalence) -> pd.DataFrame:
     """
     assert data.mortality is not None
     grid = data.grid
-    at = int(_USUAL_AGE - grid.ages[0]) if _USUAL_AGE in grid.ages[:-1] else 0
+    at = int(usual_age(grid) - grid.ages[0])
     hazard = -np.log1p(-data.mortality)
     if data.birthdays == "spread":
         # A year of age is the second half of one cohort's year and the first half of the next one's.

@@ -53,7 +53,7 @@ def published_cross_sections(truth: str, ages: Sequence[int], years: Sequence[in
 
 
 def survey_tables(
-    truth: Prevalence, years: Sequence[int], respondents: int | None, seed: int = 0
+    truth: Prevalence, years: Sequence[float], respondents: int | None, seed: int = 0
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """What a statistical office would publish: survey counts, the population by age, and death probabilities.
 

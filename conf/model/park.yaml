@@ -2,8 +2,7 @@
 name: trend
 constraints:
   mortality:  # around the trend line of the data's death rates, in the first and the last year
-    - {age: 70, margin: 0.1}
-    - {age: 90, margin: 0.1}
+    - {age: [70, 90], margin: 0.1}
   order:
     - healthy->dead < disabled->dead
     - healthy->dead < ill->dead
