@@ -1,15 +1,36 @@
 """Multi-state health models, from data to healthy life expectancy. Use as ``import cann_health as ch``."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from cann_health.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from cann_health.data.counts import read_counts as read_counts
+    from cann_health.data.panel import read_panel as read_panel
+    from cann_health.data.prevalence import read_prevalence as read_prevalence
+    from cann_health.errors import DataError as DataError
+    from cann_health.errors import DataWarning as DataWarning
+    from cann_health.fitting.estimator import IntensityRegressor as IntensityRegressor
+    from cann_health.fitting.fit import fit as fit
+    from cann_health.markov.states import StateSpace as StateSpace
+    from cann_health.models.base import IntensityModel as IntensityModel
+    from cann_health.models.loading import load as load
+    from cann_health.models.published import published as published
+    from cann_health.projection.expectancy import life_expectancy as life_expectancy
+    from cann_health.projection.life_table import sullivan as sullivan
+    from cann_health.projection.pricing import premiums as premiums
+    from cann_health.projection.probabilities import occupancy as occupancy
+    from cann_health.projection.probabilities import transition_probabilities as transition_probabilities
+    from cann_health.projection.simulation import simulate as simulate
+    from cann_health.studies.comparison import compare as compare
 
 # Resolved on first use, so that importing the package and asking for help do not wait for torch.
 _HOMES = {
     "DataError": "errors",
     "DataWarning": "errors",
     "IntensityModel": "models.base",
+    "IntensityRegressor": "fitting.estimator",
     "StateSpace": "markov.states",
     "compare": "studies.comparison",
     "fit": "fitting.fit",

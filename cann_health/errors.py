@@ -24,6 +24,11 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 cell" and "1,200 people"."""
+    return f"{number:,} {noun if number == 1 else 'people' if noun == 'person' else f'{noun}s'}"
+
+
 def unknown(kind: str, name: object, valid: Iterable[object]) -> DataError:
     """The refusal of a name, with the nearest valid one and the list of them."""
     names = [str(item) for item in valid]

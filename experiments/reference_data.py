@@ -4,7 +4,6 @@ import os
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import cann_health as ch
@@ -44,9 +43,12 @@ def motor() -> Counts:
     return ch.read_counts(policies, covariates=covariates, test="test", wide=claims)
 
 
-def thinned(counts: Counts, events: int, seed: int) -> Counts:
-    """What a random sample of the same population would hold, if it were to see about this many events."""
-    share = events / counts.frame["events"].sum()
-    kept = np.random.default_rng(seed).binomial(counts.frame["events"].round().astype(int), share)
-    frame = counts.frame.assign(events=kept, exposure=counts.frame["exposure"] * share)
-    return ch.read_counts(frame, counts.states, covariates=counts.covariates)
+def national_deaths(country: str) -> Counts:
+    """Men's deaths and exposure from age 50 to 89, in "England" (with Wales) or "Denmark"."""
+    if country == "England":
+        cells = pd.read_csv(reference_file("ew_male_deaths_exposure.csv"))
+    else:
+        names = {"A": "age", "P": "year", "D": "deaths", "Y": "exposure"}
+        cells = pd.read_csv(reference_file("dk_deaths_exposure.csv")).query("sex == 1").rename(columns=names)
+    deaths = [{"from": "alive", "to": "dead", "events": "deaths", "exposure": "exposure"}]
+    return ch.read_counts(cells[cells["age"].between(50, 89)], wide=deaths)

@@ -6,6 +6,7 @@ import pandas as pd
 
 from cann_health.cli.results import Outlook, log_hparams, report_coefficients, report_fit, report_importance, stacked
 from cann_health.cli.run import Run
+from cann_health.errors import counted
 from cann_health.fitting.fit import fit
 from cann_health.fitting.options import require_whole
 from cann_health.studies.importance import importance_table, loss_increases
@@ -28,7 +29,7 @@ def compare(
     require_whole("task.bootstrap", bootstrap, 0)
     comparison, outlook = run.comparison(models), Outlook(run, ages, max_age)
     (split,) = make_splits(run.data, 1, test_share, forecast, run.seed)
-    held_out = f"{split.held_out.sum():,} of {run.data.units:,} {run.data.unit_name}s"
+    held_out = f"{split.held_out.sum():,} of {counted(run.data.units, run.data.unit_name)}"
     print(f"Fitting {', '.join(models)}; {held_out} are held out.")
     fitted, tables = {}, []
     for name in models:

@@ -4,9 +4,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from cann_health import __version__
 from cann_health.cli.usage import config_folder, help_text
 from cann_health.errors import DataError
+from cann_health.version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -45,11 +45,15 @@ def _quoted(override: str, sweeps: bool) -> str:
     )
     if not is_path and _parses(override):
         return override
+    if not is_path and re.fullmatch(r"\[?\s*\{.*\}\s*\]?", value):
+        # Hydra's grammar has no accents or arrows in a mapping, and YAML has.
+        spaced = re.sub(r"""("[^"]*"|'[^']*')|:(?! )""", lambda found: found[1] or ": ", value)
+        return f"{key}={_quote('${oc.create:' + QuotedString(spaced, Quote.double).with_quotes() + '}')}"
     if not is_path and value.startswith("[") and value.endswith("]"):
         # Commas inside brackets belong to a term, as in spline(age,4).
         items = [item.strip() for item in re.split(r",(?![^(]*\))", value[1:-1])]
         return f"{key}=[{','.join(item if _parses(f'key={item}') else _quote(item) for item in items)}]"
-    return override if value.startswith("{") else f"{key}={_quote(value)}"
+    return f"{key}={_quote(value)}"
 
 
 def _quote(text: str) -> str:

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from cann_health.cli.run import Run
 from cann_health.errors import DataError
 from cann_health.models.storage import write_whole
+from cann_health.progress import progress_bar
 from cann_health.reporting.tables import file_name
 
 Parts = Mapping[str, Callable[[], pd.DataFrame]]
@@ -24,7 +24,7 @@ def work_through(run: Run, parts: Parts, job: int = 0, jobs: int = 1) -> pd.Data
     missing = [name for name, path in paths.items() if not path.exists()]
     if len(missing) < len(paths):
         print(f"Resuming: {len(paths) - len(missing)} of {len(paths)} parts are already done.")
-    with tqdm(missing, unit="part", leave=False, disable=None) as bar:
+    with progress_bar(missing, unit="part") as bar:
         for name in bar:
             bar.set_description(name)
             write_whole(paths[name], parts[name]().to_parquet(index=False))

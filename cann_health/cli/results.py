@@ -33,7 +33,7 @@ class Outlook:
         if ages is None:
             covered = [age for age in _USUAL_AGES if frame["age"].min() < age + 1 and age <= frame["age"].max()]
             ages = covered or [int(frame["age"].min())]
-        self.year = int(run.data.to_counts().frame["year"].max()) if run.data.has_year else None
+        self.year = int(frame["year"].max()) if run.data.has_year else None
         self.arguments: dict[str, Any] = {"age": ages, "year": self.year, "state": self.state, "max_age": max_age}
         self.arguments.update(over=run.data, by=[], basis="period", seed=run.seed, draws=_DRAWS)
 
@@ -73,12 +73,13 @@ def report_fit(
 ) -> None:
     """Crude and fitted intensities of all the models, and residuals of the ``featured`` ones."""
     counts = run.data.to_counts()
-    expected = {name: expected_events(model, counts) for name, model in models.items()}
+    # The featured models come first, so each has the same colour in every figure.
+    expected = {name: expected_events(models[name], counts) for name in dict.fromkeys([*featured, *models])}
     # Crude rates from visits miss the moves that happened between them, so a correct fit departs from them.
     timing = "" if isinstance(run.data, Counts) else " (a panel's crude rates miss moves between visits)"
     for variable in variables:
         if variable in counts.cells and counts.cells[variable].nunique() > 1:
-            tables = {name: actual_against_expected(counts, expected[name], [variable]) for name in models}
+            tables = {name: actual_against_expected(counts, expected[name], [variable]) for name in expected}
             title = f"Crude and fitted intensities by {variable}{timing}"
             run.figure(f"intensities_by_{variable}", intensity_figure(tables, variable), title, "fit")
             residuals = residual_figure({name: tables[name] for name in featured}, variable)

@@ -4,6 +4,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from hydra.utils import get_method
 from omegaconf import DictConfig, OmegaConf
 
 import cann_health as ch
-from cann_health.errors import DataError, DataWarning
+from cann_health.errors import DataError, DataWarning, counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,12 +36,18 @@ def execute(config: DictConfig) -> None:
     if hydra.mode == RunMode.MULTIRUN and _already_done(settings, folder):
         print(f"{folder} holds this job, finished. It is kept; overwrite=true would run it again.")
         return
-    run = Run(settings, folder, list(hydra.overrides.task))
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = lambda message, *_, **__: run.warn(str(message))
-        _call(settings["task"], run)
-        run.finish()
+    try:
+        run = Run(settings, folder, list(hydra.overrides.task))
+        with warnings.catch_warnings(), closing(run.board):
+            warnings.simplefilter("always", DataWarning)
+            warnings.showwarning = lambda message, *_, **__: run.warn(str(message))
+            _call(settings["task"], run)
+            run.finish()
+    except DataError as error:
+        # Hydra would put its list of overrides first, which is of use only to tell the jobs of a sweep apart.
+        if hydra.mode == RunMode.MULTIRUN:
+            raise
+        sys.exit(f"Error: {error}")
 
 
 def _already_done(settings: dict[str, Any], folder: Path) -> bool:
@@ -82,7 +89,7 @@ class Run:
         data = _call(self.settings["data"])
         self.folder.bind(data_hash(data))
         self.report.source = data.source
-        print(f"Data: {data.source}; {len(data.frame):,} rows.")
+        print(f"Data: {data.source}; {counted(data.units, data.unit_name)}.")
         for title, table in data.audit().items():
             self.table(f"audit/{file_name(title)}", table, title, section="data", show=False)
         return data
@@ -180,7 +187,6 @@ class Run:
         facts = provenance(self.command, self.seed, vars(self).get("data"))
         self.folder.path("config.yaml").write_text(config, encoding="utf-8")
         self.folder.path("report.html").write_text(self.report.html(facts, config), encoding="utf-8")
-        self.board.close()
         self.folder.save_record(finished=True, **facts)
         root = self.folder.root
         print(f"\nResults: {root}\nReport:  {root / 'report.html'}")

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -67,5 +67,5 @@ class Data(ABC):
         return {title: table for title, table in tables.items() if len(table)}
 
     @abstractmethod
-    def to_counts(self) -> "Data":
+    def to_counts(self) -> Any:
         """Events and exposure by cell, as ``Counts``: what crude rates are drawn from."""

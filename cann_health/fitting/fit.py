@@ -11,6 +11,7 @@ from cann_health.errors import DataError, unknown
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.options import Options, require_whole
+from cann_health.fitting.own import fit_own
 from cann_health.fitting.prevalence_start import named_start
 from cann_health.fitting.replicas import Stream, random_stream
 from cann_health.models.base import IntensityModel
@@ -18,7 +19,7 @@ from cann_health.models.base import IntensityModel
 
 def fit(
     data: Data,
-    name: str = "cmet",
+    name: str | IntensityModel = "cmet",
     *,
     seed: int = 0,
     start: IntensityModel | str | Path | None = None,
@@ -33,10 +34,18 @@ def fit(
     replicas to reweighted data, as one stack, from which the projections draw intervals. ``tensorboard`` is a
     folder for loss curves. The ``options`` depend on the model and the data: ``terms``, ``recipe``, ``epochs``,
     ``constraints`` and the others in docs/models.md.
+
+    In place of a name, give an ``IntensityModel`` of your own class. A copy of it is fitted in at most ``steps``.
     """
     require_data(data)
     require_whole("seed", seed, 0)
     require_whole("bootstrap", bootstrap, 0)
+    if isinstance(name, IntensityModel):
+        if start is not None or bootstrap or tensorboard or options.keys() - {"steps"}:
+            raise DataError("A fit of your own module takes only seed and steps. Remove the other options.")
+        return fit_own(data, name, seed, **options)
+    if not isinstance(name, str):
+        raise DataError(f"A fit takes a model's name or an instance of ch.IntensityModel, and got {name!r}.")
     start = named_start(start)
     units = np.arange(data.units)
     # Exponential weights (the Bayesian bootstrap) vary as resampling does, and never empty a rare level.

@@ -7,7 +7,7 @@ from math import ceil
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cann_health.data.counts import Counts
 from cann_health.errors import DataError
@@ -23,6 +23,7 @@ from cann_health.models.base import IntensityModel
 from cann_health.models.combined import Combined, Deep
 from cann_health.models.encoding import Encoder, choose_features
 from cann_health.models.stack import Architecture, Stack
+from cann_health.progress import progress_bar
 
 # Hidden values in one step of one stack. Smaller stacks pay more overhead, and larger ones leave the cache.
 _STACK_VALUES = 2**20
@@ -86,8 +87,7 @@ class _CombinedFit:
         transitions = list(range(len(self.transitions)))
         total = sum(self.recipe.epochs_for(len(replica.train)) for replica in self.replicas) * len(transitions)
         shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        hidden = None if self.job.progress else True
-        with tqdm(total=total, desc=self.job.name, bar_format=shape, leave=False, delay=1, disable=hidden) as bar:
+        with progress_bar(shown=self.job.progress, total=total, desc=self.job.name, bar_format=shape) as bar:
             if self.inherited is not None or not self.wiring.transfer:
                 self._train_stage(everyone, transitions, self.transfer.frozen, bar)
                 return
@@ -138,7 +138,9 @@ class _CombinedFit:
             return adopt_networks(networks, self.inherited.encoder, self.encoder, architecture)
         keys = [(*replica.key, at) for replica in self.replicas for at in range(len(self.transitions))]
         stack = Stack(len(keys), architecture)
-        stack.initialise([random_stream(self.job.seed, Stream.WEIGHTS, *key) for key in keys])
+        # Ramps start with no weight, so a network begins smooth and bends only where the data ask.
+        plain = self.encoder.plain_features(self.wiring.inputs)
+        stack.initialise([random_stream(self.job.seed, Stream.WEIGHTS, *key) for key in keys], plain)
         return stack
 
     def _source(self, sample: int) -> int:

@@ -72,17 +72,17 @@ class Recipe:
     activation: str = "relu"
     batch_norm: bool = False
     dropout: float = 0.0
-    pieces: int = 16
+    pieces: int = 32
     members: int = 5
     loss: str = "likelihood"
     epochs: int | None = None
     batch_size: int | None = None
     learning_rate: float = 0.005
-    schedule: str = "one_cycle"
+    schedule: str = "constant"
     weight_decay: float = 0.0
-    averaging: float = 0.0
+    averaging: float = 0.97
     validation: float = 0.2
-    patience: int | None = None
+    patience: int | None = 15
     rebalance: bool = True
     accelerator: str = "cpu"
 
@@ -109,7 +109,7 @@ class Recipe:
 
     def epochs_for(self, units: int) -> int:
         """Unless set, fewer epochs as the table grows, since each then holds more steps."""
-        return min(max(10_000_000 // units, 10), 100) if self.epochs is None else self.epochs
+        return min(max(10_000_000 // units, 10), 200) if self.epochs is None else self.epochs
 
 
 RECIPES: dict[str, Options] = {

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from cann_health.errors import DataError
+from cann_health.errors import DataError, counted
 from cann_health.fitting.job import Job
 from cann_health.fitting.options import Recipe
 
@@ -43,7 +43,7 @@ def plan_replicas(job: Job, recipe: Recipe) -> list[Replica]:
         size = max(round(len(sample.units) * recipe.validation), 1) if recipe.validation else 0
         if len(sample.units) - size < 2:
             raise DataError(
-                f"{job.data.source}: {len(sample.units)} {job.data.unit_name}(s) are too few to train and "
+                f"{job.data.source}: {counted(len(sample.units), job.data.unit_name)} is too little to train and "
                 "validate a network. Fit 'glm' instead."
             )
         order = random_stream(job.seed, Stream.VALIDATION, sample.repeat).permutation(sample.units)

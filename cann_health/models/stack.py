@@ -76,12 +76,16 @@ class Stack(nn.Module):
     def __len__(self) -> int:
         return len(self.output_bias)
 
-    def initialise(self, generators: Sequence[np.random.Generator]) -> None:
-        """Draw each network's hidden weights (LeCun normal) from its own generator. The output stays zero."""
-        for layer in self.hidden:
-            _, width, size = layer.weight.shape
-            draws = np.stack([generator.standard_normal((width, size)) for generator in generators])
-            layer.weight.data.copy_(torch.from_numpy(draws / np.sqrt(size)))
+    def initialise(self, generators: Sequence[np.random.Generator], features: list[int]) -> None:
+        """Draw each network's hidden weights (LeCun normal) from its own generator.
+
+        The output stays zero, and so do the weights of all but the given ``features``.
+        """
+        width = self.architecture.width
+        for depth, layer in enumerate(self.hidden):
+            inputs = list(range(width)) if depth else features
+            draws = np.stack([generator.standard_normal((width, len(inputs))) for generator in generators])
+            layer.weight.data[..., inputs] = torch.from_numpy(draws / np.sqrt(len(inputs))).float()
 
     def forward(self, features: Tensor, learning: bool = False, dropout: Tensor | None = None) -> Tensor:
         """Outputs (networks, rows) for features (groups, features, rows).

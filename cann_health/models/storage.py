@@ -12,8 +12,8 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from cann_health import __version__
 from cann_health.errors import DataError
+from cann_health.version import __version__
 
 FORMAT_VERSION = 1
 MANIFEST = "model.json"

@@ -1,6 +1,7 @@
 """Figures of fitted against crude intensities. Each takes tables from ``actual_against_expected``."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def intensity_figure(tables: Mapping[str, pd.DataFrame], variable: str) -> Figur
         for name, table in tables.items():
             rows = table[table["transition"] == transition]
             # Lines would suggest an order among categories.
-            marks = (
+            marks: dict[str, Any] = (
                 {}
                 if pd.api.types.is_numeric_dtype(rows[variable])
                 else {"linestyle": "", "marker": "_", "markersize": 12}
@@ -54,7 +55,7 @@ def intensity_figure(tables: Mapping[str, pd.DataFrame], variable: str) -> Figur
 @styled
 def residual_figure(tables: Mapping[str, pd.DataFrame], variable: str) -> Figure:
     """Pearson residuals, with the band in which 95% would fall if the model were right."""
-    figure, axes = _by_transition(next(iter(tables.values())), variable, "Pearson residual (standard deviations)")
+    figure, axes = _by_transition(next(iter(tables.values())), variable, "Pearson residual (SDs)")
     for transition, panel in axes.items():
         panel.axhspan(-1.96, 1.96, color="#e4e4e4", zorder=0, label="95% band")
         for marker, (name, table) in zip("osD^v<>x" * len(tables), tables.items(), strict=False):

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from cann_health import __version__
 from cann_health.data.base import Data
+from cann_health.version import __version__
 
 _LIBRARIES = ("torch", "pytorch-lightning", "hydra-core", "numpy", "pandas", "scipy")
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from tqdm.auto import tqdm
 
 from cann_health.data.base import Data
 from cann_health.errors import DataError, unknown
@@ -21,6 +20,7 @@ from cann_health.fitting.options import Options
 from cann_health.likelihoods.base import Likelihood
 from cann_health.likelihoods.choice import likelihood_of, log_intensity_at_points
 from cann_health.models.base import IntensityModel
+from cann_health.progress import progress_bar
 from cann_health.studies.splits import Split, make_splits
 from cann_health.synthetic.cohort import truth_of
 
@@ -50,7 +50,7 @@ def compare(
     require_data(data)
     comparison = Comparison(data, models, options, seed, start, progress=progress)
     work = list(comparison.work(make_splits(data, splits, test_share, forecast, seed)))
-    bar = tqdm(work, desc="compare", unit="fit", leave=False, delay=1, disable=None if progress else True)
+    bar = progress_bar(work, progress, desc="compare", unit="fit")
     return pd.concat([comparison.evaluate(name, block)[1] for name, block in bar], ignore_index=True)
 
 

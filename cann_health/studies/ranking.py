@@ -26,7 +26,7 @@ def loss_table(metrics: pd.DataFrame, split: str) -> pd.DataFrame:
     else:
         table["summed deviance"] = by_model["deviance"].sum()
     if split == "train":
-        table["seconds"] = by_model["seconds"].first().round(1)
+        table["seconds"] = by_model["seconds"].first().map("{:.2f}".format)
     elif "truth_rmse" in means:
         table["error against truth"] = by_model["truth_rmse"].mean()
     return table.rename_axis(index="model", columns=None).reset_index()

@@ -6,7 +6,7 @@ import numpy as np
 
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
-from cann_health.errors import DataError, warn
+from cann_health.errors import DataError, counted, warn
 from cann_health.fitting.options import require_number, require_whole
 from cann_health.fitting.replicas import Stream, random_stream
 
@@ -40,7 +40,7 @@ def make_splits(data: Data, count: int, test_share: float, forecast: int | None,
     held = int(splits[0].held_out.sum())
     if held in (0, data.units):
         raise DataError(
-            f"{data.source}: the split holds out {held:,} of {data.units:,} {data.unit_name}s, and both sides "
+            f"{data.source}: the split holds out {held:,} of {counted(data.units, data.unit_name)}, and both sides "
             "need some. Change test_share, or the test column."
         )
     return splits

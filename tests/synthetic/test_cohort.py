@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from cann_health.studies.residuals import actual_against_expected, expected_events
+from cann_health.synthetic.cohort import cohort_counts, true_model
+
+
+@pytest.fixture(scope="module")
+def full():
+    return cohort_counts()
+
+
+def test_totals_are_within_15_percent_of_wangs_table_2(full):
+    np.testing.assert_allclose(full.events.sum(0), [4903, 18575, 8182], rtol=0.15)
+    np.testing.assert_allclose(full.exposure.sum(0), [132_376, 132_376, 24_500], rtol=0.15)
+
+
+def test_it_has_the_papers_ages_waves_and_variables_and_says_that_it_is_synthetic(full):
+    assert (full.cells["age"].min(), full.cells["age"].max()) == (65, 105)
+    assert full.cells["year"].nunique() == 8 - 1
+    assert full.cells.shape[1] == 7
+    assert "synthetic" in full.source
+
+
+def test_the_events_follow_the_stated_truth(full):
+    residuals = actual_against_expected(full, expected_events(true_model(), full), ["age"])["residual"]
+    assert abs(residuals.mean()) < 3 / np.sqrt(len(residuals))
+    assert residuals.std() == pytest.approx(1, abs=0.25)
+
+
+def test_the_seed_decides_the_draw(cohort):
+    assert cohort_counts(0.1).frame.equals(cohort.frame)
+    assert not cohort_counts(0.1, seed=1).frame.equals(cohort.frame)
