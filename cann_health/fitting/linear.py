@@ -30,6 +30,13 @@ def fit_linear(job: Job, options: Options) -> list[IntensityModel]:
     return [problem.fit(sample) for sample in job.samples]
 
 
+def _unseen_by_scores(inverse_information: Tensor, penalty: Tensor) -> Tensor:
+    """The variance that a sandwich lacks: where the data say nothing, the scores are zero and it reads certainty."""
+    variance, directions = torch.linalg.eigh(inverse_information)
+    undetermined = (directions * variance * (variance > _UNDETERMINED**2)) @ directions.T
+    return undetermined + inverse_information @ penalty @ inverse_information
+
+
 class LinearProblem:
     """A term list laid out on a job's data, ready to be fitted to any sample of it."""
 
@@ -83,7 +90,9 @@ class LinearProblem:
         if not maximum.converged:
             warn(f"{self.job.name}: Newton's method did not converge. Try fewer terms, or ridge=1.")
         self._name_undetermined(maximum.point, maximum.inverse_information)
-        covariance = likelihood.covariance(predictor, maximum.point, unit_weights, maximum.inverse_information)
+        covariance = maximum.inverse_information
+        if (sandwich := likelihood.sandwich(predictor, maximum.point, unit_weights, covariance)) is not None:
+            covariance = sandwich + _unseen_by_scores(covariance, penalty)
         model = self.template.with_weights(maximum.point, covariance)
         model.about["log_likelihood"] = float(likelihood.total(predictor(maximum.point), unit_weights))
         model.about["parameters"] = len(maximum.point)

@@ -104,8 +104,8 @@ class Likelihood(nn.Module, ABC):
 
         return torch.autograd.functional.jacobian(total, weights), -torch.autograd.functional.hessian(total, weights)
 
-    def covariance(
+    def sandwich(
         self, predictor: LinearPredictor, weights: Tensor, unit_weights: Tensor, inverse_information: Tensor
-    ) -> Tensor:
-        """The covariance of the weights at the maximum."""
-        return inverse_information
+    ) -> Tensor | None:
+        """The sandwich covariance of the weights at the maximum, or None where the information's inverse holds."""
+        return None

@@ -182,12 +182,12 @@ class PanelLikelihood(Likelihood):
             total += information
         return gradient, total
 
-    def covariance(
+    def sandwich(
         self, predictor: LinearPredictor, weights: Tensor, unit_weights: Tensor, inverse_information: Tensor
-    ) -> Tensor:
+    ) -> Tensor | None:
         """With survey weights, the sandwich whose clusters are people."""
         if not self.weighted:
-            return inverse_information
+            return None
         covariance = torch.zeros_like(inverse_information)
         for people, scores, _ in self._slopes_by_block(predictor, weights, unit_weights):
             influence = scores @ inverse_information

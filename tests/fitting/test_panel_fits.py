@@ -9,6 +9,9 @@ from cann_health.synthetic.cohort import STATES, cohort_panel, true_model
 
 pytestmark = pytest.mark.filterwarnings("error::cann_health.errors.DataWarning")
 NETWORKS = ["nn0", "nn", "cm", "cme", "cmt", "cmet"]
+with_and_without_weights = pytest.mark.parametrize(
+    "weights", [{}, {"weight": lambda rows: 1 + rows["id"] % 3}], ids=["plain", "weighted"]
+)
 
 
 @pytest.fixture(scope="module")
@@ -107,8 +110,8 @@ def test_weighted_errors_match_statsmodels_clustered_by_person():
     np.testing.assert_allclose(table["std_error"], theirs.bse, rtol=1e-6)
 
 
-def test_whole_weights_give_the_estimates_of_repeated_people():
-    frame = cohort_panel(0.02).frame.assign(weight=lambda rows: 1 + 2 * (rows["id"] % 2))
+def test_whole_weights_give_the_estimates_of_repeated_people(small):
+    frame = small.frame.assign(weight=lambda rows: 1 + 2 * (rows["id"] % 2))
     heavy = frame[frame["weight"] == 3]
     repeated = pd.concat([frame, heavy.assign(id=heavy["id"] + 10**5), heavy.assign(id=heavy["id"] + 10**6)])
     panel = ch.read_panel(frame, STATES)
@@ -136,19 +139,22 @@ def test_the_likelihood_finds_the_onsets_that_midpoint_timing_loses():
     assert onsets(ch.fit(panel, "glm", terms=terms)) / onsets(true_model()) == pytest.approx(1, abs=0.12)
 
 
-def test_a_transition_that_never_happens_is_named(small):
-    panel = ch.read_panel(small.frame, [*STATES.transitions, "disabled->healthy"])
+@with_and_without_weights
+def test_a_transition_that_never_happens_is_named_and_has_a_huge_error(small, weights):
+    panel = ch.read_panel(small.frame.assign(**weights), [*STATES.transitions, "disabled->healthy"])
     with pytest.warns(DataWarning, match=r"do not determine intercept in disabled->healthy\. "):
-        ch.fit(panel, "glm", terms=[])
+        *others, error = ch.fit(panel, "glm", terms=[]).coefficients()["std_error"]
+    assert max(others) < 1 < 100 < error
 
 
-def test_a_covariate_that_never_varies_in_a_state_is_named():
-    frame = cohort_panel(0.05, timing="visits").frame
+@with_and_without_weights
+def test_a_covariate_that_never_varies_in_a_state_is_named_and_a_ridge_gives_it_the_prior(small, weights):
+    frame = small.frame.assign(**weights)
     first_state = frame.groupby("id")["state"].transform("first")
     panel = ch.read_panel(frame.assign(carer=first_state == "disabled"), STATES, covariates=["carer"])
     with pytest.warns(DataWarning, match=r"do not determine carer in healthy->disabled, carer in healthy->dead\. "):
         ch.fit(panel, "glm", terms=["carer"])
-    assert ch.fit(panel, "glm", terms=["carer"], ridge=1).coefficients()["std_error"].max() <= 1 + 1e-9
+    assert ch.fit(panel, "glm", terms=["carer"], ridge=1).coefficients()["std_error"].max() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("name", NETWORKS)

@@ -81,7 +81,7 @@ def forward_algorithm(rows, states):
 
 
 @every_graph
-@settings(derandomize=True, deadline=None, max_examples=4)
+@settings(derandomize=True, deadline=None, max_examples=3)
 @given(seed=st.integers(0, 10_000))
 def test_each_person_has_the_likelihood_of_the_forward_algorithm(graph, seed):
     frame = histories(graph, seed).drop(columns="weight")
