@@ -32,7 +32,9 @@ def counted(number: int, noun: str) -> str:
 def unknown(kind: str, name: object, valid: Iterable[object]) -> DataError:
     """The refusal of a name, with the nearest valid one and the list of them."""
     names = [str(item) for item in valid]
-    nearest = get_close_matches(str(name), names, n=1)
+    # Swapped letters and another letter case are the likeliest slips.
+    shuffled = [item for item in names if sorted(item.casefold()) == sorted(str(name).casefold())]
+    nearest = shuffled or get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     choices = f"Choose from: {listing(names, most=40)}." if names else "There are none to choose from."
     return DataError(f"Unknown {kind} {name!r}.{hint} {choices}")

@@ -37,6 +37,6 @@ def choices(group: str) -> dict[str, str]:
 def help_text() -> str:
     parts = ["Multi-state health models.\n\nUsage: cann-health [group=choice ...] [group.key=value ...]"]
     for group in GROUPS:
-        lines = [f"  {name:<20}{summary}" for name, summary in choices(group).items()]
+        lines = [f"  {name:<23} {summary}" for name, summary in choices(group).items()]
         parts.append("\n".join([f"{group}=", *lines]))
     return "\n\n".join([*parts, _EXAMPLES])

@@ -30,6 +30,7 @@ _STACK_VALUES = 2**20
 _MOST_NETWORKS = 96
 # Below this, a step is mostly Python, which threads cannot share.
 _WORTH_SHARING = 2**17
+_ENCODED_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,9 @@ class _CombinedFit:
         self.transitions = job.data.states.transitions
         self.networks = torch.arange(len(self.replicas) * len(self.transitions)).view(len(self.replicas), -1)
         self.encoder = self._encoder()
+        self.features = torch.empty(len(job.inputs), len(self.encoder.features))
+        for block, inputs in zip(self.features.split(_ENCODED_ROWS), job.inputs.split(_ENCODED_ROWS), strict=True):
+            block.copy_(self.encoder(inputs))
         self.stack = self._initial_stack()
         offset = None if self.inherited is None else self._deep_at_points(self._deep(0))
         self.glms = workers.map(lambda sample: self.problem.fit(sample, offset), job.samples)
@@ -165,7 +169,7 @@ class _CombinedFit:
         job = self.job
         baseline = torch.stack([self._baseline(sample, trained) for sample in range(len(job.samples))])
         unit_weights = torch.stack([sample.unit_weights(job.likelihood.units) for sample in job.samples])
-        tensors = self.encoder(job.inputs), self._design(active), baseline, unit_weights
+        tensors = self.features, self._design(active), baseline, unit_weights
         stage = Stage(self._objective(), *tensors, active, self.recipe, job.seed, frozen, bar, self.workers.stopping)
 
         def train_stack(positions: list[int]) -> None:

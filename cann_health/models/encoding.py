@@ -52,7 +52,7 @@ class Encoder(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         start, width, centre, scale = self.table
-        rise = (inputs.float()[:, self.columns] - start) / width
+        rise = (inputs.float().index_select(1, self.columns) - start) / width
         return (torch.where(self.is_level, rise == 0, rise.clamp(0, 1)) - centre) / scale
 
     def plain_features(self, names: Sequence[str]) -> list[int]:

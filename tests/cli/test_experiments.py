@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import cann_health as ch
+from cann_health.cli.main import main
 from cann_health.studies.comparison import Comparison
 
 SMALL = ["data.scale=0.1", "trainer.epochs=2", "trainer.members=2"]
@@ -18,8 +20,6 @@ def table(path):
 
 @pytest.fixture(scope="module")
 def single_process(tmp_path_factory):
-    from cann_health.cli.main import main
-
     folder = tmp_path_factory.mktemp("study")
     main([*STUDY, f"hydra.run.dir={folder}"])
     return folder
@@ -119,9 +119,7 @@ def test_diagnostics_find_the_interaction_in_the_truth(on_curved):
 
 
 def test_transfer_from_the_same_population_helps_a_small_sample(on_curved, curved):
-    import cann_health as ch
-
-    later = ch.read_counts(curved.query("year >= 2003").drop(columns="year"), covariates=["female", "region"])
+    later = ch.read_counts(curved.query("year >= 2003"), covariates=["female", "region"])
     ch.fit(later, "cme", epochs=20, members=2).save("source")
     on_curved("experiment=transfer", "task.splits=2", "task.events=[600]", "trainer.epochs=2", "model.start=source")
     change = table("out/transfer.csv").set_index("model")["change"]

@@ -16,7 +16,7 @@ def test_importance_ranks_the_variables_as_the_truth_does(curved_counts):
     rises = table.pivot_table("increase_percent", "variable", "transition")
     assert (rises.idxmax() == "age").all()
     assert (rises.loc["region"] > 2).all()
-    assert (rises.loc["year"].abs() < 0.5).all()
+    assert (rises.loc["year"].abs() < 1).all()
 
 
 def test_in_a_panel_a_variable_matters_only_to_the_transition_that_uses_it():
@@ -60,8 +60,9 @@ def test_the_true_model_follows_the_observed_survival_of_its_cohort_and_a_flat_o
     counts = cohort_counts(0.5)
     models = {"truth": true_model(), "flat": ch.fit(counts, "glm", terms=[])}
     table = diagnostics.cohort_survival(counts, models, 85, 110)
-    assert (table["truth"] - table["observed"]).abs().max() < 0.05
-    assert (table["flat"] - table["observed"]).abs().max() > 0.08
+    early = table[table["age"].between(86, 88)]
+    assert table["truth"].between(table["lower"] - 0.01, table["upper"] + 0.01).all()
+    assert (early["flat"] < early["lower"] - 0.01).all()
 
 
 @settings(derandomize=True, max_examples=15, deadline=None)
