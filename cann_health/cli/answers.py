@@ -17,6 +17,7 @@ from cann_health.projection.expectancy import life_expectancy
 from cann_health.projection.pricing import premiums
 from cann_health.projection.probabilities import occupancy, transition_probabilities
 from cann_health.reporting import projection_figures as figures
+from cann_health.reporting.tables import with_intervals
 
 _USUAL_AGE = 65
 _MOST_COMBINATIONS = 64
@@ -144,13 +145,7 @@ def _read_profiles(model: IntensityModel, path: str, averaging: bool) -> pd.Data
 def _report(run: Run, name: str, table: pd.DataFrame, title: str) -> None:
     """Write the whole table, and show each interval beside its figure so that the table stays narrow."""
     run.table(name, table, None)
-    shown = table.copy()
-    for figure in [column for column in table if f"{column}_lower" in table]:
-        ends = [shown.pop(f"{figure}_{end}") for end in ("lower", "upper")]
-        rows = zip(table[figure], *ends, strict=True)
-        digits = 4 if table[figure].max() <= 1 else 2 if table[figure].max() < 1000 else 0
-        shown[figure] = ["{:,.{d}f} [{:,.{d}f}, {:,.{d}f}]".format(*row, d=digits) for row in rows]
-    run.table(None, shown, title)
+    run.table(None, with_intervals(table), title)
 
 
 def _columns_before(table: pd.DataFrame, first_answer: str) -> list[str]:
