@@ -30,7 +30,7 @@ def _file(name: str, given: Any) -> Any:
     if not isinstance(given, Mapping) or given.get("path") is not None:
         return given
     for key in (key for key, value in given.items() if value is not None):
-        raise DataError(f"data.{name}.{key} is set, and there is no such file. Add data.{name}.path=...")
+        raise DataError(f"data.{name}.path is needed, since data.{name}.{key} is set. Add data.{name}.path=...")
     return None
 
 

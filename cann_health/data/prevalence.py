@@ -237,7 +237,7 @@ def _head_counts(rows: Rows, remedy: str) -> np.ndarray:
 def _is_open(rows: Rows, grid: Grid, totals: np.ndarray, declared: Any) -> bool:
     """Whether the grid's oldest age holds everyone older. One that seems to, and does not say so, is refused."""
     oldest = grid.ages[-1]
-    marked = np.isinf(rows.frame["end"]).to_numpy() & (grid.locate(rows) >= 0).all(0)
+    marked = np.isinf(rows.frame["end"]).to_numpy() & grid.holds(rows)
     remedy = "If it is a total, leave it out with labels; otherwise stop below it with ages=[youngest, oldest]."
     rows.table.refuse("age", marked & (rows.frame["age"] < oldest).to_numpy(), "is open, with ages above it,", remedy)
     if declared is not None and not isinstance(declared, bool):
@@ -284,7 +284,7 @@ def _from_counts(rows: Rows, graph: StateSpace, span: list[int] | None) -> tuple
     rows.table.ledger.note(
         "in years with no survey, the people of the youngest age were interpolated", (~observed).sum()
     )
-    rows.close((grid.locate(rows) >= 0).all(0))
+    rows.close(grid.holds(rows))
     return grid, np.tensordot(weights, people, 1), observed, open_age
 
 
@@ -313,5 +313,5 @@ def _from_surveys(
     everyone = replace(grid, ages=known_ages)
     shares = interpolate(rows.name, surveys, grid, everyone, everyone.gather(census, counts))
     rows.close((rows.frame["age"] >= (groups or [0])[0]).to_numpy())
-    census.close((grid.locate(census) >= 0).all(0))
+    census.close(grid.holds(census))
     return grid, totals[..., None] * shares, open_age

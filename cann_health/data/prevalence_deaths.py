@@ -19,7 +19,7 @@ def cohort_mortality(rows: Rows, grid: Grid, age_at: str, birthdays: str) -> np.
     require_single_ages(rows, "Give death rates by single age.")
     rows.refuse_repeats()
     longer = replace(grid, ages=np.append(grid.ages, grid.ages[-1] + 1))
-    used = (longer.locate(rows) >= 0).all(0)
+    used = longer.holds(rows)
     hazard = longer.gather(rows, _hazards(rows, used))
     missing = np.isnan(hazard[..., :-1])
     if len(grid.years) > 1 and missing[-1].all():

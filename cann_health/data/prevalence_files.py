@@ -252,6 +252,10 @@ class Grid:
         year = pd.Index(self.years.round(6)).get_indexer(rows.frame["year"].round(6))
         return np.stack([year, rows.profile_of(self.profiles), pd.Index(self.ages).get_indexer(rows.frame["age"])])
 
+    def holds(self, rows: Rows) -> np.ndarray:
+        """Whether each row is on the grid."""
+        return self.locate(rows).min(0) >= 0
+
     def gather(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         """The sum of the rows' values in each cell. It is NaN where there is no row, and NaN values are no rows."""
         check_cells(rows.name, int(np.prod(self.shape)))

@@ -95,6 +95,8 @@ def fit_prevalence(job: Job, data: Prevalence, options: Options) -> IntensityMod
 
 
 def _check(job: Job, data: Prevalence) -> None:
+    if len(job.samples[0].units) < data.units:
+        data.subset(job.samples[0].units)  # Refuses: a cohort cannot be followed through cells that are held out.
     if len(job.samples) > 1:
         raise DataError("Cross-sections have no independent units to draw from. Remove bootstrap.")
     if len(data.grid.years) < 2:
@@ -167,13 +169,14 @@ def _constraint_report(search: Search, weights: np.ndarray) -> list[dict[str, An
     report = []
     for rule in search.rules:
         slack = rule.slack(yearly)
-        least, where = float(slack.min()), problem.deviation.data.grid.describe(rule.cells[int(slack.argmin())])
-        status = "fails" if least < -10 * MET else "binds" if least < BINDS else "holds"
-        report.append({"constraint": rule.name, "where": where, "status": status, "slack": float(np.expm1(least))})
+        for at, name in [(int(slack.argmin()), rule.name)] if isinstance(rule.name, str) else enumerate(rule.name):
+            least, where = float(slack[at]), problem.deviation.data.grid.describe(rule.cells[at])
+            status = "fails" if least < -10 * MET else "binds" if least < BINDS else "holds"
+            report.append({"constraint": name, "where": where, "status": status, "slack": float(np.expm1(least))})
     if search.bounds is not None:
         coefficients = problem.to_coefficients @ weights
         for word, limits in (("least", search.bounds.low), ("most", search.bounds.high)):
-            for at in np.flatnonzero(np.abs(coefficients - limits) * problem.units < BINDS):
+            for at in np.flatnonzero(np.abs(coefficients - limits) * problem.units < BINDS).tolist():
                 name = f"{problem.labels[at]} is at {word} {round(limits[at], 9) + 0:.4g}"
                 report.append({"constraint": name, "where": "bounds", "status": "binds", "slack": 0.0})
     return report

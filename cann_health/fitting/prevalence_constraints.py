@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,12 +25,21 @@ _KEYS = ("mortality", "order", "mortality_rises_with_age", "staying_likeliest")
 class Rule:
     """``slack`` maps the yearly matrices to the log of (larger / smaller) in each cell. It holds where that is >= 0.
 
-    ``cells`` (cells, 3) are their years, profiles and ages on the data's grid.
+    ``cells`` (cells, 3) are their years, profiles and ages on the data's grid. ``name`` is a list where each cell
+    has its own limit.
     """
 
-    name: str
+    name: str | list[str]
     slack: Callable[[Tensor], Tensor]
     cells: np.ndarray
+
+
+class _Limit(NamedTuple):
+    """On a cell's overall mortality. ``sign`` is 1 for a lower limit and -1 for an upper."""
+
+    cell: tuple[int, int, int]
+    sign: int
+    value: float
 
 
 def rules_from(declared: Any, data: Prevalence) -> list[Rule]:
@@ -39,7 +48,8 @@ def rules_from(declared: Any, data: Prevalence) -> list[Rule]:
     for flag in _KEYS[2:]:
         require_choice(f"value of {flag}", given.get(flag, False), [True, False])
     everywhere = np.argwhere(np.ones(data.grid.shape))
-    rules = [rule for entry in _entries(given, "mortality") for rule in _mortality_ranges(entry, data)]
+    limits = [limit for entry in _entries(given, "mortality") for limit in _mortality_limits(entry, data)]
+    rules = [_within_limits(limits, data)] if limits else []
     orders = _entries(given, "order")
     for order in orders:
         smaller, larger = _sides(order, data)
@@ -92,8 +102,8 @@ def _rising(state: int) -> Callable[[Tensor], Tensor]:
     return lambda yearly: _log(yearly[..., state, yearly.shape[-2] :].sum(-1)).diff(dim=-1).flatten()
 
 
-def _mortality_ranges(entry: Any, data: Prevalence) -> Iterator[Rule]:
-    """A range for each profile, age and year that the entry covers: its own, or a margin around the data's death rates."""
+def _mortality_limits(entry: Any, data: Prevalence) -> Iterator[_Limit]:
+    """A range in each cell that the entry covers: its own, or a margin around the death rates."""
     own = settings("each entry of mortality", entry, ["age"], ["year", "covariates", "low", "high", "margin"])
     if ("margin" in own) == ("low" in own or "high" in own):
         raise DataError(f"An entry of mortality takes low and high, or else a margin, and got {dict(entry)!r}.")
@@ -101,7 +111,7 @@ def _mortality_ranges(entry: Any, data: Prevalence) -> Iterator[Rule]:
         require_number(f"{key} in mortality", own[key], low=1e-12, below=1)
     if own.get("low", 0) > own.get("high", 1):
         raise DataError(f"low is above high in the mortality constraint {dict(entry)!r}. Swap them.")
-    grid, shares = data.grid, torch.from_numpy(data.shares)
+    grid = data.grid
     ages = [_position("age", age, grid.ages) for age in as_list(own["age"])]
     years = [_position("year", year, grid.years) for year in as_list(own.get("year", grid.years[[0, -1]]))]
     if not ages or not years:
@@ -112,14 +122,15 @@ def _mortality_ranges(entry: Any, data: Prevalence) -> Iterator[Rule]:
         if "margin" in own:
             centre = _trend_line(data, profile, age)[year]
             low, high = centre * (1 - own["margin"]), centre * (1 + own["margin"])
-        for sign, word, limit in ((1, "least", low), (-1, "most", high)):
-            if limit is not None:
-                name = f"overall mortality is at {word} {limit:.4g}"
-                yield Rule(name, _limit(shares[cell], cell, sign, limit), np.array([cell]))
+        yield from (_Limit(cell, sign, value) for sign, value in ((1, low), (-1, high)) if value is not None)
 
 
-def _limit(shares: Tensor, cell: tuple[int, int, int], sign: int, limit: float) -> Callable[[Tensor], Tensor]:
-    return lambda yearly: sign * _log(overall_mortality(shares, yearly[cell]) / limit)[None]
+def _within_limits(limits: list[_Limit], data: Prevalence) -> Rule:
+    """One rule for them all, since autograd's cost goes by the operation and not by the cell."""
+    cells, signs, values = (torch.from_numpy(np.array(own)) for own in zip(*limits, strict=True))
+    shares = torch.from_numpy(data.shares)[*cells.T]
+    names = [f"overall mortality is at {'least' if sign > 0 else 'most'} {value:.4g}" for _, sign, value in limits]
+    return Rule(names, lambda yearly: signs * _log(overall_mortality(shares, yearly[*cells.T]) / values), cells.numpy())
 
 
 def _position(name: str, value: Any, known: np.ndarray) -> int:

@@ -80,9 +80,8 @@ class PrevalenceProblem:
         """
         log_intensity, kernels_of = self.log_intensity(weights), self.deviation.ageing.kernels
         each = torch.eye(log_intensity.shape[1], dtype=torch.float64)[:, None].repeat(1, len(log_intensity), 1)
-        kernels, by_transition = vmap(lambda nudge: jvp(kernels_of, (log_intensity,), (nudge,)), out_dims=(None, 0))(
-            each
-        )
+        kernels = kernels_of(log_intensity)
+        by_transition = vmap(lambda nudge: jvp(kernels_of, (log_intensity,), (nudge,))[1])(each)
         by_weight = by_transition[self.transition_of] * self.columns.T[..., None, None]
 
         def of_kernels(at: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class Search:
         self.pull = penalty**0.5
         self.floor = problem.deviation.of_relative_error(_RESOLUTION)
         self.converged = False
-        self.watched = np.concatenate([np.zeros(0, dtype=bool), *(_lattice(rule.cells) for rule in rules)])
+        self.watched = np.concatenate([np.zeros(0, dtype=bool), *(_first_watched(rule) for rule in rules)])
         self._at = lru_cache(maxsize=1)(self._evaluate)
         self._slopes_at = lru_cache(maxsize=1)(self._differentiate)
         self.box, self.box_limits = np.zeros((0, len(start))), np.zeros(0)
@@ -162,7 +162,9 @@ class Search:
         return at(result.x)
 
 
-def _lattice(cells: np.ndarray) -> np.ndarray:
-    """The cells of the first and last year, at every tenth age and the oldest."""
-    year, _, age = cells.T
+def _first_watched(rule: Rule) -> np.ndarray:
+    """Cells with limits of their own; or else those of the first and last year, at every tenth age and the oldest."""
+    if not isinstance(rule.name, str):
+        return np.ones(len(rule.cells), dtype=bool)
+    year, _, age = rule.cells.T
     return np.isin(year, [year.min(), year.max()]) & (((age - age.min()) % 10 == 0) | (age == age.max()))

@@ -89,9 +89,8 @@ def sensitivity_figure(profiles: pd.DataFrame) -> Figure:
     figure, axes = panels(transitions, "Coefficient", "Deviation", 4 if len(transitions) > 9 else 3)
     for panel, (_, rows) in zip(axes, profiles.groupby("transition", sort=False), strict=True):
         determined = bool(rows["determined"].iloc[0])
-        style = {"color": COLOURS[0], "label": "determined"}
-        style = style if determined else {"color": COLOURS[1], "label": "not determined"}
-        panel.plot(rows["value"], rows["deviation"], linestyle="-" if determined else "--", **style)
+        colour, dashes, label = (COLOURS[0], "-", "determined") if determined else (COLOURS[1], "--", "not determined")
+        panel.plot(rows["value"], rows["deviation"], color=colour, linestyle=dashes, label=label)
         estimate = rows[rows["change"] == 0]
         panel.plot(estimate["value"], estimate["deviation"], label="estimate", **{**OBSERVED, "markersize": 5})
         panel.locator_params(nbins=4)

@@ -7,7 +7,7 @@ defaults:
   - override /model: trend
 
 model:
-  terms: [age, age^2, year, female, age*female, year*female]
+  terms: [age-80, (age-80)^2, year-2020, female, (age-80)*female, (year-2020)*female]
   # The default divides by the observed numbers, so the few over 95 with no allowance, an erratic figure, would rule.
   deviation: absolute
   constraints:
