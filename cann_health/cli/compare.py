@@ -38,7 +38,7 @@ def compare(
         tables.append(table)
     metrics = pd.concat(tables, ignore_index=True)
     run.table("metrics", metrics, None)
-    log_hparams(run, metrics, {name: model.about.get("recipe", {}) for name, model in fitted.items()})
+    log_hparams(run, metrics, {name: comparison.options_of(name) for name in models})
     losses = pd.DataFrame({name: comparison.unit_losses(model, split) for name, model in fitted.items()})
     differences = differences_by_unit(losses)
     run.table("differences", differences, None)

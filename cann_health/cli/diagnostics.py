@@ -31,7 +31,7 @@ def diagnostics(run: Run, age: float) -> None:
     variables = [variable for variable in counts.cells if counts.cells[variable].nunique() > 1]
     _interactions(run, model, name, counts)
     totals = stacked({label: actual_against_expected(counts, expected[label], []) for label in models})
-    run.table(None, totals.drop(columns=["crude_rate", "fitted_rate"]), "Actual against expected events")
+    run.table(None, totals.drop(columns=["crude_rate", "fitted_rate", "residual"]), "Actual against expected events")
     by_variable = [
         stacked({label: actual_against_expected(counts, expected[label], [variable]) for label in models})
         .rename(columns={variable: "value"})

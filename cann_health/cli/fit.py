@@ -46,7 +46,7 @@ def fit(run: Run, ages: Sequence[float] | None, max_age: float) -> None:
     run.table("metrics", metrics, None)
     shown = metrics.drop(columns=["model", "repeat", "split", "seconds"]).dropna(axis="columns", how="all")
     run.table(None, shown, f"In sample: means per {data.unit_name}", "fit")
-    log_hparams(run, metrics, {name: model.about.get("recipe", {})})
+    log_hparams(run, metrics, {name: run.options_for([name])})
     report_fit(run, {name: model}, [name])
 
 

@@ -17,6 +17,7 @@ from omegaconf.errors import MissingMandatoryValue
 from cann_health.cli.usage import GROUPS, choices, config_folder
 from cann_health.errors import DataError, listing, unknown
 
+_MAPPING_ENTRY = re.compile(r"(task|data|model)\.(columns|covariates|groups|labels|terms)\.\w+=")
 _PATH_KEYS = ("path", "dir", "folder", "start")
 _FLAGS_WITH_VALUE = ("-c", "--cfg", "-p", "--package", "-i", "--info", "-cd", "--config-dir", "-cn", "--config-name")
 
@@ -31,7 +32,8 @@ def prepare(arguments: list[str]) -> list[str]:
             if before in ("-cd", "--config-dir") or argument.startswith("--config-dir="):
                 _warn_of_shadowed(Path(argument.removeprefix("--config-dir=")))
         elif "=" in argument or argument.startswith("~"):
-            overrides.append(_quoted(argument, sweeps))
+            # One entry of a mapping, as in task.covariates.female=1, is a key that Hydra has not heard of.
+            overrides.append("++" * bool(_MAPPING_ENTRY.match(argument)) + _quoted(argument, sweeps))
         else:
             meant = [f"{group}={argument}" for group in GROUPS if argument in choices(group)] or ["--help"]
             raise DataError(f"{argument!r} is not of the form key=value. Try: cann-health {meant[0]}")

@@ -55,6 +55,8 @@ class Outlook:
         self.run.say(
             f"By {name}, someone aged {first['age']:g} in the state '{self.state}' can expect {first['total']:.1f} "
             f"more years{span}{when}{spent}. Covariates are averaged over the data."
+            + " The interval takes the model's form to be right."
+            * (bool(span) and model.deep_part() is None)
         )
         shown = with_intervals(table.drop(columns=["year", "state"], errors="ignore"))
         self.run.table(None, shown, f"Life expectancy in years, by {name}" + (", with 95% intervals" if span else ""))
@@ -106,7 +108,8 @@ def report_importance(run: Run, table: pd.DataFrame, name: str, section: str = "
 
 
 def log_hparams(run: Run, metrics: pd.DataFrame, settings: Mapping[str, Mapping[str, Any]]) -> None:
-    """A row of TensorBoard's HParams table for each model in ``settings``. The data's name is in each row."""
+    """A row of TensorBoard's HParams table for each model in ``settings``. It shows only five columns unasked,
+    so give just the settings that the user chose."""
     for name, own in settings.items():
         rows = metrics[metrics["model"] == name]
         scores = {f"deviance/{split}": summed(rows, split)[name].mean() for split in rows["split"].unique()}

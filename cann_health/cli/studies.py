@@ -71,7 +71,10 @@ def sensitivity(run: Run, splits: int, test_share: float, **grid: Sequence[Any] 
     run.say(f"Of these settings of {name}, {best['setting']}={best['value']} has the lowest test deviance.")
     run.table("sensitivity", table, f"Losses summed over transitions: means of {splits} split(s)")
     run.figure("sensitivity", sensitivity_figure(table), f"Deviance of {name} by setting", "answer")
-    settings = {f"{label}/{name}": vars(replace(base, **change)) for label, change in changes.items()}
+    settings = {
+        f"{label}/{name}": {key: change.get(key, getattr(base, key)) for key in grid}
+        for label, change in changes.items()
+    }
     log_hparams(run, done.assign(model=done["trial"] + f"/{name}"), settings)
 
 

@@ -114,7 +114,8 @@ class IntensityModel(nn.Module):
     def frailty_draws(self, years: Tensor, count: int, generator: torch.Generator) -> Tensor | None:
         """What ``count`` paths of a latent factor add to ``forward`` at the calendar ``years`` (rows,).
 
-        The result is (count, rows, transitions), or None for a model with no such factor.
+        The result is (count, rows, transitions), or None for a model with no such factor. A generator in the same
+        state gives the same paths, whichever years are asked for.
         """
         return None
 

@@ -60,7 +60,7 @@ class LogLinear(IntensityModel):
 
     def estimates(self) -> Tensor:
         """(transitions, columns) coefficients in the user's units, zero where a transition has no such term."""
-        return (self.basis @ self.weights[..., None]).squeeze(-1)
+        return (self.basis.double() @ self.weights.double()[..., None]).squeeze(-1)
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.design(inputs) @ self.estimates().T

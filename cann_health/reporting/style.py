@@ -76,6 +76,9 @@ def log_scale(panel: Axes) -> None:
     """A logarithmic y axis with plain numbers. Call it after plotting."""
     panel.set_yscale("log")
     low, high = panel.get_ylim()
+    # Filling the panel with a difference of a few percent would make it look large.
+    widening = max(1.2 * low / high, 1) ** 0.5
+    panel.set_ylim(low / widening, high * widening)
     if high / low < 4:
         panel.yaxis.set_major_locator(ticker.MaxNLocator(5))
     else:

@@ -134,6 +134,6 @@ def test_help_lists_every_choice_without_importing_anything_heavy(capsys):
 
 def test_headers_and_transitions_in_any_script_need_no_quoting(curved, command):
     curved.rename(columns={"age": "年龄", "female": "née fille"}).to_csv("my.csv")
-    data = ["data=counts", "data.path=my.csv", "data.columns={age:年龄}", "data.covariates=[née fille]"]
+    data = ["data=counts", "data.path=my.csv", "data.columns.age=年龄", "data.covariates=[née fille]"]
     command("task=fit", "model=glm", *data, "model.terms={well->ill: [age], default: [née fille]}", "hydra.run.dir=out")
     assert pd.read_csv("out/coefficients.csv")["term"].tolist()[1::2] == ["age", "née fille", "née fille"]

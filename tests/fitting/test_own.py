@@ -44,3 +44,13 @@ def test_mistakes_with_an_own_module_are_explained(curved_counts, tmp_path):
     module.line = nn.Linear(1, 2, dtype=torch.float64)
     with pytest.raises(ch.DataError, match=r"must give \(rows, transitions\)"):
         ch.fit(curved_counts, module)
+
+
+def test_a_trained_model_works_inside_a_float32_network(curved_counts):
+    model = ch.fit(curved_counts, "cmet", epochs=1, members=1)
+    inputs = model.encode(curved_counts.cells)
+    expected = model(inputs).detach()
+    output = nn.Sequential(model).float().train()(inputs.float())
+    torch.testing.assert_close(output, expected, atol=1e-4, rtol=0)
+    output.sum().backward()
+    assert model.wide.weights.grad.abs().sum() > 0
