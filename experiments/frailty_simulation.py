@@ -3,7 +3,7 @@
 Each repeat draws a path of the factor and synthetic counts from Fu, Sherris and Xu's model for China, at the size
 of the CLHLS, and fits them both ways.
 
-python experiments/frailty_simulation.py [--repeats 50]
+python experiments/frailty_simulation.py [--repeats 40]
 """
 
 import argparse
@@ -58,7 +58,7 @@ def bias_and_coverage(estimates: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--repeats", type=int, default=50)
+    parser.add_argument("--repeats", type=int, default=40)
     repeats = parser.parse_args().repeats
     # Every Monte Carlo fit warns of its few effective paths, which the last table shows.
     warnings.simplefilter("ignore", ch.DataWarning)
