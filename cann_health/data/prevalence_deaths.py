@@ -20,7 +20,11 @@ def cohort_mortality(rows: Rows, grid: Grid, age_at: str, birthdays: str) -> np.
     rows.refuse_repeats()
     longer = replace(grid, ages=np.append(grid.ages, grid.ages[-1] + 1))
     used = longer.holds(rows)
-    hazard = longer.gather(rows, _hazards(rows, used))
+    by_row = _hazards(rows, used)
+    needed = replace(grid, years=grid.years[:-1]).holds(rows)
+    column = "probability" if "probability" in rows.table else "rate"
+    rows.table.refuse(column, needed & np.isnan(by_row), "has no value", "Fill it in, or narrow ages.")
+    hazard = longer.gather(rows, by_row)
     missing = np.isnan(hazard[..., :-1])
     if len(grid.years) > 1 and missing[-1].all():
         missing[-1] = False

@@ -23,7 +23,7 @@ _TOTAL = re.compile(
     r"|ensemble|tous|insgesamt|gesamt|合计|总计"
 )
 _UNIT = re.compile(r"\b(aged?|years?|yrs?|old|ans?|de|jahre)\b|^y(?=\d)|岁|^'")
-_PLAIN = re.compile(r"\d+(?:[.,]\d+)?")
+_PLAIN = re.compile(r"\d+(?:[.,]\d+)?(?:e[+-]?\d+)?")
 _OPEN = re.compile(
     r"(?:>=|≥|y_ge) ?(\d+)|\[(\d+) ?[,;] ?\+?(?:inf|∞)[\])\[]"
     r"|(\d+) ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more)|(?:et|ou) plus|und älter|及?以上)"

@@ -43,6 +43,11 @@ def test_counts_in_any_order_come_back_as_they_were():
     assert not data.migration.any()
 
 
+def test_ages_may_be_written_with_exponents():
+    written = counts().assign(age=counts()["age"].map("{:.1E}".format))
+    assert list(ch.read_prevalence(written, STATES).grid.ages) == [60, 61, 62]
+
+
 def test_shares_are_linear_over_years_and_ages():
     data = read(survey())
     assert share(data, 2000, 62) == pytest.approx(0.1)
@@ -106,6 +111,7 @@ def with_total(column):
         (survey().assign(state="sick"), {}, "not a living state"),
         (survey(), {"population": None}, "population by single age"),
         (survey(), {"mortality": census().assign(probability=12.0)}, "not per thousand"),
+        (survey(), {"mortality": census().assign(rate=[np.nan] + [0.1] * 79)}, "'rate' has no value"),
         (survey(), {"ages": [69, 60]}, "rising order"),
     ],
 )
