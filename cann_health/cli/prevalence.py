@@ -15,6 +15,7 @@ from cann_health.projection.arguments import Groups, state_sets
 from cann_health.projection.population import Population
 from cann_health.projection.scenarios import Sources, Uncertainty
 from cann_health.reporting import prevalence_figures as figures
+from cann_health.reporting.tables import with_intervals
 from cann_health.studies.prevalence import against_life_table, fitted_against_observed
 
 _YEARS_BETWEEN_ROWS = 5
@@ -113,7 +114,8 @@ def project(
     ages = f"{data.grid.ages[0]:g} " + ("and over" if data.open_age else f"to {data.grid.ages[-1]:g}")
     rows = totals[(totals.index % _YEARS_BETWEEN_ROWS == 0) | (totals.index == horizon)]
     bands = f", with {level * 100:g}% bands" if spread.sources else ""
-    run.table(None, _whole_people(rows, [*sets, "total"]), f"Projected people aged {ages}{bands}")
+    shown = with_intervals(rows.round(dict.fromkeys(rows.columns[1:], 0)))[["year", *sets, "total"]]
+    run.table(None, shown, f"Projected people aged {ages}{bands}")
     if data.mortality is None and migration == "average":
         run.say("The data have no death rates to derive migration from, so there is none.")
     past, ahead = (
@@ -125,14 +127,6 @@ def project(
     run.figure("population_by_year", by_year, f"{title}, by year{bands}", "answer")
     by_age = figures.population_by_age(figures.labelled(cells, data.covariates), list(sets))
     run.figure("population_by_age", by_age, f"{title}, by age{bands}", "answer")
-
-
-def _whole_people(totals: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    def text(name: str) -> list[str]:
-        form = "{:,.0f} [{:,.0f}, {:,.0f}]" if f"{name}_lower" in totals else "{:,.0f}"
-        return [form.format(*row) for row in totals.filter([name, f"{name}_lower", f"{name}_upper"]).to_numpy()]
-
-    return pd.DataFrame({"year": totals["year"], **{name: text(name) for name in columns}})
 
 
 def _cross_sections(run: Run) -> Prevalence:
