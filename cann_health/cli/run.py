@@ -97,8 +97,16 @@ class Run:
     @property
     def options(self) -> dict[str, Any]:
         """The model's and the trainer's options that are set."""
+        from cann_health.fitting.catalogue import CATALOGUE
+
         given = {**self.settings["trainer"], **self.settings["model"]}
-        return {key: value for key, value in given.items() if key not in _NOT_FIT_OPTIONS and value is not None}
+        options = {key: value for key, value in given.items() if key not in _NOT_FIT_OPTIONS and value is not None}
+        # The network that a frailty wraps is the one that the trainer's options are meant for.
+        base = options.get("base")
+        base = base if isinstance(base, dict) else {"name": base}
+        if str(base.get("name")) in CATALOGUE and "recipe" in CATALOGUE[base["name"]].accepts:
+            options["base"] = {key: options[key] for key in self.settings["trainer"] if key in options} | base
+        return options
 
     def options_for(self, names: Iterable[str]) -> dict[str, Any]:
         """``options``, less the trainer's where none of the named models trains a network."""

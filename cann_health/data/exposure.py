@@ -14,7 +14,7 @@ UNKNOWN = -1
 
 # A boundary within this many years (0.03 s) of a stay's end does not cut it: rounding in year - age
 # would otherwise leave slivers of exposure in cells of their own, some of them holding an event.
-_SLIVER = 1e-9
+SLIVER = 1e-9
 _STAYS_AT_ONCE = 20_000
 
 
@@ -128,8 +128,8 @@ def tabulate(
 
 def _split(start: np.ndarray, end: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, ...]:
     """Cut spans at ``edges``. For each piece: its span, its band between edges, its start and its end."""
-    first = np.clip(np.searchsorted(edges, start + _SLIVER, side="right") - 1, 0, len(edges) - 2)
-    last = np.clip(np.searchsorted(edges, end - _SLIVER) - 1, first, len(edges) - 2)
+    first = np.clip(np.searchsorted(edges, start + SLIVER, side="right") - 1, 0, len(edges) - 2)
+    last = np.clip(np.searchsorted(edges, end - SLIVER) - 1, first, len(edges) - 2)
     pieces = last - first + 1
     span = np.repeat(np.arange(len(start)), pieces)
     stops = np.cumsum(pieces)

@@ -27,6 +27,9 @@ from cann_health.likelihoods.base import Likelihood
 from cann_health.models.stack import Stack
 
 _WARM_UP = 0.2
+# To be kept, a network must lower the summed validation deviance by this much, which is AIC's price for one
+# parameter. On thin data a smaller gain is mostly luck.
+_LEAST_GAIN = 2.0
 _MASK_POOL = 2**18
 _VALIDATION_BLOCK = 2048
 
@@ -105,7 +108,7 @@ class StackTraining(lightning.LightningModule):
         self.average = [tensor.clone() for tensor in self.live] if self.recipe.averaging else []
         self.waited = torch.zeros(len(self.stack), device=self.device)
         if self.validates:
-            self.best_loss = self._validate(epoch=0)
+            self.best_loss = self._validate(epoch=0) - _LEAST_GAIN
 
     def training_step(self, *_: Any) -> None:
         optimizer = self.trainer.optimizers[0]

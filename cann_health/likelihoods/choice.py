@@ -40,6 +40,12 @@ def transition_order(model: IntensityModel, likelihood: Likelihood) -> list[int]
             f"The data have the transition {listing(missing)}, and the model has only "
             f"{listing(model.states.transitions, most=40)}. Give the states the same names in both."
         )
+    extra = [name for name in model.states.transitions if name not in likelihood.states.transitions]
+    if extra and not likelihood.separable:
+        raise DataError(
+            f"The model has {listing(extra)}, which the panel's graph lacks, and every transition bears on what "
+            "visits show. Read the panel with the model's states."
+        )
     return [model.states.transition_position(name) for name in likelihood.states.transitions]
 
 

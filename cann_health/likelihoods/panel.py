@@ -9,11 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cann_health.data.exposure import SLIVER
 from cann_health.data.panel import Panel
 from cann_health.likelihoods.base import Batch, Likelihood, LinearPredictor
 
-# A birthday within this many years of a row does not cut its interval, as in the exposure of counts.
-_SLIVER = 1e-9
 # Pieces in one pass. Blocks of this size stay in the cache, and bound the memory of a large panel.
 _BLOCK = 2**14
 # With fewer pieces to a point than this, as with exact birth dates, a batch has too few repeats to be worth finding.
@@ -36,8 +35,8 @@ class Pieces:
     def of(cls, panel: Panel) -> "Pieces":
         age = panel.frame["age"].to_numpy(dtype=float)
         start, end = age[panel.starts], age[panel.starts + 1]
-        first = np.floor(start + _SLIVER)
-        counts = np.maximum(np.ceil(end - _SLIVER) - first, 1).astype(int)
+        first = np.floor(start + SLIVER)
+        counts = np.maximum(np.ceil(end - SLIVER) - first, 1).astype(int)
         interval, place = (part.numpy() for part in spread(torch.from_numpy(counts)))
         birthday = first[interval] + place
         closes = place == counts[interval] - 1

@@ -74,7 +74,7 @@ class IntensityModel(nn.Module):
             fitted = self.variables[name]
             asked = pd.to_numeric(frame[name])
             # The last whole age or year stands for the twelve months that follow it.
-            if asked.min() < fitted.low or asked.max() >= fitted.high + 1:
+            if asked.min() < fitted.low // 1 or asked.max() >= fitted.high + 1:
                 span = f"{asked.min():g} to {asked.max():g}" if asked.nunique() > 1 else f"{asked.min():g}"
                 beyond.append(f"{name} {span} (fitted on {fitted.low:g} to {fitted.high:g})")
         if not beyond:

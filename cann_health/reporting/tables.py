@@ -11,6 +11,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from cann_health.models.storage import write_whole
 
 _MOST_PRINTED_ROWS = 60
+_COMPARED_BY_DIFFERENCE = ("log_likelihood", "laplace", "aic", "bic", "statistic")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 
@@ -34,6 +35,8 @@ def _format_column(name: str, values: pd.Series) -> list[str]:
     decimals = 0
     if (finite != finite.round()).any():
         decimals = int(np.clip(3 - np.floor(np.log10(np.median(np.abs(finite[finite != 0])))), 0, 6))
+    if name in _COMPARED_BY_DIFFERENCE:
+        decimals = max(decimals, 2)
     return [_format_number(number, decimals) for number in numbers]
 
 

@@ -10,6 +10,7 @@ import cann_health as ch
 from cann_health.studies.comparison import Comparison
 from cann_health.studies.ranking import differences_by_unit, paired_differences, verdict
 from cann_health.studies.splits import make_splits
+from cann_health.synthetic.cohort import cohort_panel
 
 
 def test_metrics_agree_with_scikit_learn_and_count_the_cells_that_log_mse_leaves_out(cohort):
@@ -78,3 +79,8 @@ def test_the_verdict_names_the_winner_its_margin_and_the_near_ties():
 def test_a_comparison_that_cannot_be_made_is_refused(curved_counts, arguments, message):
     with pytest.raises(ch.DataError, match=message):
         ch.compare(curved_counts, **arguments)
+
+
+def test_visits_cannot_score_a_model_with_a_transition_that_their_graph_lacks():
+    with pytest.raises(ch.DataError, match="disabled->healthy, which the panel's graph lacks"):
+        ch.published("fu_clhls_static").log_likelihood(cohort_panel(0.005))
