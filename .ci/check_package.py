@@ -14,12 +14,21 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 PIP = ["-m", "pip", "--quiet", "--disable-pip-version-check"]
 SMALL = ["data.scale=0.1", "trainer.epochs=2"]
+SECTIONS = ["data.ages=[65,94]", "data.years=[2010,2014]"]
+FRENCH_FILES = {
+    "data.path": "fr_ltc_apa_prevalence.csv",
+    "data.population.path": "fr_population.csv",
+    "data.mortality.path": "fr_mortality.csv",
+}
 SMALL_SIZES = {
     "repeated_splits": [*SMALL, "task.splits=2"],
     "importance": [*SMALL, "task.splits=2"],
     "sensitivity": [*SMALL, "task.splits=1", "task.epochs=[1,2]"],
     "diagnostics": SMALL,
     "transfer": [*SMALL, "task.splits=2", "task.events=[500,1000]"],
+    "papers": ["task.lives=2000", "task.draws=50"],
+    "park_sherris": SECTIONS,
+    "survey_noise": [*SECTIONS, "task.respondents=[10000]", "task.penalties=[1e-4]", "task.repeats=1"],
 }
 
 
@@ -61,7 +70,14 @@ def main() -> None:
         git = install(f"git+{ROOT.as_uri()}", folder / "git")
         jobs = [(programs, "main_job", [*SMALL, "task.bootstrap=4"]) for programs in (wheel, git)]
         for name in sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml")):
-            jobs.append((wheel, name, [f"experiment={name}", *SMALL_SIZES.get(name, [])]))
+            keys = SMALL_SIZES.get(name, [])
+            if name == "france":
+                if not os.environ.get("CANN_HEALTH_REFERENCE_DATA"):
+                    print("wheel: france skipped, since CANN_HEALTH_REFERENCE_DATA is not set")
+                    continue
+                data = Path(os.environ["CANN_HEALTH_REFERENCE_DATA"]).resolve()
+                keys = [f"{key}={data / file}" for key, file in FRENCH_FILES.items()]
+            jobs.append((wheel, name, [f"experiment={name}", *keys]))
         list(pool.map(lambda job: check(*job), jobs))
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from cann_health.models.published import published as published
     from cann_health.projection.expectancy import life_expectancy as life_expectancy
     from cann_health.projection.life_table import sullivan as sullivan
+    from cann_health.projection.population import project_population as project_population
     from cann_health.projection.pricing import premiums as premiums
     from cann_health.projection.probabilities import occupancy as occupancy
     from cann_health.projection.probabilities import transition_probabilities as transition_probabilities
@@ -38,6 +39,7 @@ _HOMES = {
     "load": "models.loading",
     "occupancy": "projection.probabilities",
     "premiums": "projection.pricing",
+    "project_population": "projection.population",
     "published": "models.published",
     "read_counts": "data.counts",
     "read_panel": "data.panel",

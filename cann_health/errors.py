@@ -3,6 +3,11 @@
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from inspect import currentframe
+from pathlib import Path
+from traceback import walk_stack
+
+_PACKAGE = str(Path(__file__).parent)
 
 
 class DataError(ValueError):
@@ -14,7 +19,10 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    """The warning points at the user's own line, however deep in the package it arose."""
+    frames = enumerate(walk_stack(currentframe()), start=1)
+    outside = (level for level, (frame, _) in frames if not frame.f_code.co_filename.startswith(_PACKAGE))
+    warnings.warn(message, DataWarning, stacklevel=next(outside, 1))
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
