@@ -14,7 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 PIP = ["-m", "pip", "--quiet", "--disable-pip-version-check"]
 SMALL = ["data.scale=0.1", "trainer.epochs=2"]
-SECTIONS = ["data.ages=[65,94]", "data.years=[2010,2014]"]
+SECTIONS = ["data.ages=[65,84]", "data.years=[2014,2018]"]
 FRENCH_FILES = {
     "data.path": "fr_ltc_apa_prevalence.csv",
     "data.population.path": "fr_population.csv",
@@ -27,7 +27,7 @@ SMALL_SIZES = {
     "diagnostics": SMALL,
     "transfer": [*SMALL, "task.splits=2", "task.events=[500,1000]"],
     "papers": ["task.lives=2000", "task.draws=50"],
-    "park_sherris": SECTIONS,
+    "park_sherris": [*SECTIONS, "task.horizon=2", "model.penalty=1e-4"],
     "survey_noise": [*SECTIONS, "task.respondents=[10000]", "task.penalties=[1e-4]", "task.repeats=1"],
 }
 

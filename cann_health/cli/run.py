@@ -118,10 +118,9 @@ class Run:
 
     def start(self) -> "IntensityModel | None":
         """The model that ``model.start`` names: a saved folder, or else a published model."""
-        start = self.settings["model"]["start"]
-        if start is None:
-            return None
-        return ch.load(start) if Path(start).exists() or len(Path(start).parts) > 1 else ch.published(start)
+        from cann_health.fitting.prevalence_start import named_start
+
+        return named_start(self.settings["model"]["start"])
 
     def model(self, **options: Any) -> "IntensityModel":
         """The model to work on: saved, published, or fitted now to the data (with ``options`` too) and saved."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
+from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, counted, warn
 from cann_health.fitting.options import require_number, require_whole
 from cann_health.fitting.replicas import Stream, random_stream
@@ -22,6 +23,8 @@ class Split:
 
 def make_splits(data: Data, count: int, test_share: float, forecast: int | None, seed: int) -> list[Split]:
     """The last ``forecast`` periods; else, for one split, the data's own test column; else random splits."""
+    if isinstance(data, Prevalence):
+        data.to_counts()  # Refuses, and says what to do instead.
     require_whole("splits", count, 1)
     require_whole("seed", seed, 0)
     require_number("test_share", test_share, below=1)
