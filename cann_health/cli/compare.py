@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from cann_health.arguments import require_whole
 from cann_health.cli.results import Outlook, log_hparams, report_coefficients, report_fit, report_importance, stacked
 from cann_health.cli.run import Run
 from cann_health.errors import counted
 from cann_health.fitting.fit import fit
-from cann_health.fitting.options import require_whole
 from cann_health.studies.importance import importance_table, loss_increases
 from cann_health.studies.ranking import differences_by_unit, loss_table, verdict
 from cann_health.studies.splits import make_splits
@@ -26,7 +26,7 @@ def compare(
     max_age: float,
     bootstrap: int,
 ) -> None:
-    require_whole("task.bootstrap", bootstrap, 0)
+    bootstrap = require_whole("task.bootstrap", bootstrap, 0)
     comparison, outlook = run.comparison(models), Outlook(run, ages, max_age)
     (split,) = make_splits(run.data, 1, test_share, forecast, run.seed)
     held_out = f"{split.held_out.sum():,} of {counted(run.data.units, run.data.unit_name)}"

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from cann_health.arguments import require_number
 from cann_health.cli.results import report_fit, stacked
 from cann_health.cli.run import Run
 from cann_health.data.counts import Counts
 from cann_health.fitting.fit import fit
-from cann_health.fitting.options import require_number
 from cann_health.models.base import IntensityModel
 from cann_health.reporting import study_figures as figures
 from cann_health.reporting.fit_figures import stratified_figure
@@ -21,7 +21,7 @@ _OLDEST = 110
 
 def diagnostics(run: Run, age: float) -> None:
     """Check the config's model, with a GLM beside it."""
-    require_number("task.age", age)
+    require_number("task.age", age, 0)
     counts, model = run.data.to_counts(), run.model()
     name = model.about.get("model", "model")
     models = {name: model}

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from cann_health.arguments import require_whole
 from cann_health.cli.compare import report_losses
 from cann_health.cli.folder import RECORD, read_record
 from cann_health.cli.parts import read_parts, work_through
@@ -16,7 +17,6 @@ from cann_health.cli.results import log_hparams
 from cann_health.cli.run import Run
 from cann_health.data.counts import Counts
 from cann_health.errors import DataError, listing, warn
-from cann_health.fitting.options import require_whole
 from cann_health.reporting.study_figures import loss_figure
 from cann_health.studies.ranking import loss_table, paired_differences, spread_table, verdict
 from cann_health.studies.splits import Split, make_splits
@@ -27,9 +27,9 @@ Record = dict[str, Any]
 def repeated_splits(
     run: Run, models: Sequence[str], splits: int, test_share: float, forecast: int | None, jobs: int, job: int
 ) -> None:
-    require_whole("task.splits", splits, 2)
-    require_whole("task.jobs", jobs, 1)
-    require_whole("task.job", job, 0)
+    splits = require_whole("task.splits", splits, 2)
+    jobs = require_whole("task.jobs", jobs, 1)
+    job = require_whole("task.job", job, 0)
     comparison, data = run.comparison(models), run.data
 
     def scores(study: str, name: str, block: Sequence[Split]) -> pd.DataFrame:

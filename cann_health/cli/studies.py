@@ -7,12 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from cann_health.arguments import require_whole
 from cann_health.cli.parts import work_through
 from cann_health.cli.results import log_hparams, report_importance
 from cann_health.cli.run import Run
 from cann_health.errors import DataError, listing, warn
 from cann_health.fitting.catalogue import named_model
-from cann_health.fitting.options import recipe_from, require_whole
+from cann_health.fitting.options import recipe_from
 from cann_health.reporting.study_figures import learning_figure, sensitivity_figure
 from cann_health.studies import learning
 from cann_health.studies.importance import importance_table, loss_increases
@@ -20,7 +21,7 @@ from cann_health.studies.splits import Split, make_splits
 
 
 def importance(run: Run, splits: int, test_share: float, permutations: int) -> None:
-    require_whole("task.permutations", permutations, 2)
+    permutations = require_whole("task.permutations", permutations, 2)
     name = run.settings["model"]["name"]
     comparison = run.comparison([name])
 
@@ -95,12 +96,11 @@ def _summary(metrics: pd.DataFrame) -> Mapping[str, float]:
 
 
 def transfer(run: Run, events: Sequence[int], splits: int, test_share: float) -> None:
-    require_whole("task.splits", splits, 2)
+    splits = require_whole("task.splits", splits, 2)
     comparison, data = run.comparison(["glm", "cme", "cmet"]), run.data
     fits, sides = learning.variants(data, comparison.start), make_splits(data, splits, test_share, None, run.seed)
     available = min(learning.total_events(data.subset(~split.held_out)) for split in sides)
-    for size in _listed("events", events):
-        require_whole("each of task.events", size, 1)
+    events = [require_whole("each of task.events", size, 1) for size in _listed("events", events)]
     sizes = sorted({min(size, int(available)) for size in events})
     if not sizes:
         raise DataError("task.events is empty. Give sample sizes, such as task.events=[300,1000].")

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from cann_health.arguments import as_list
 from cann_health.cli.run import Run
 from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError
 from cann_health.models.published import published
-from cann_health.projection.arguments import as_list
 from cann_health.reporting.prevalence_figures import noise_figure
 from cann_health.studies import survey_noise as study
 from cann_health.studies.prevalence import usual_age

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cann_health.arguments import require_choice
 from cann_health.data.audit import attrition
 from cann_health.data.exposure import UNKNOWN
 from cann_health.data.headers import fold
 from cann_health.data.ledger import Ledger
 from cann_health.data.limits import OLDEST_AGE, check_states
-from cann_health.data.options import one_of
 from cann_health.errors import DataError, listing, warn
 from cann_health.markov.states import ARROW, StateSpace
 
@@ -34,11 +34,11 @@ class Policies:
     missing: str = "error"
 
     def __post_init__(self) -> None:
-        one_of("timing", self.timing, ["visits", "exact"])
-        one_of("deaths", self.deaths, ["exact", "interval"])
-        one_of("on_invalid", self.on_invalid, ["error", "drop"])
-        one_of("recoveries", self.recoveries, ["error", "stay", "censor"])
-        one_of("missing", self.missing, ["error", "carry"])
+        require_choice("timing", self.timing, ["visits", "exact"])
+        require_choice("deaths", self.deaths, ["exact", "interval"])
+        require_choice("on_invalid", self.on_invalid, ["error", "drop"])
+        require_choice("recoveries", self.recoveries, ["error", "stay", "censor"])
+        require_choice("missing", self.missing, ["error", "carry"])
         if self.timing == "exact" and self.deaths == "interval":
             raise DataError("With timing='exact' every move is dated, deaths too. Remove deaths='interval'.")
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cann_health.arguments import require_choice
 from cann_health.data.adl import Adl
 from cann_health.data.files import FileOptions, Source
 from cann_health.data.headers import fold
 from cann_health.data.histories import ALIVE, DEAD
 from cann_health.data.ledger import Ledger
-from cann_health.data.options import one_of, settings, settings_list
+from cann_health.data.options import settings, settings_list
 from cann_health.data.spelling import MISSING, YES_NO, as_text, is_number
 from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError
@@ -114,7 +115,7 @@ def wave_blocks(
     varying = ["state", "age", "year", "date", "weight", *request.covariates, *items]
     fixed = ["id", "birth", "death_date", "death_age"]
     for ours in request.columns:
-        one_of("name in columns", ours, [*varying, *fixed])
+        require_choice("name in columns", ours, [*varying, *fixed])
     patterns = {name: request.columns.get(name, name) for name in varying}
     headers = {
         (name, wave): pattern.replace(_WAVE, str(wave)) if _WAVE in pattern else f"{pattern}_{wave}"
@@ -232,7 +233,7 @@ def event_times(
     entries = settings_list("events", events, ["state", "time"], ["status"])
     if time_unit is None:
         raise DataError("events needs time_unit: years, months, weeks or days since entry, or 'age' or 'date'.")
-    one_of("time_unit", time_unit, [*_UNITS_PER_YEAR, "age", "date"])
+    require_choice("time_unit", time_unit, [*_UNITS_PER_YEAR, "age", "date"])
     if tie_gap is not None and not (isinstance(tie_gap, int | float) and 0 < tie_gap < np.inf):
         raise DataError(f"tie_gap must be a positive number, in the unit of the times; it got {tie_gap!r}.")
     own = {str(entry[key]): str(entry[key]) for entry in entries for key in ("time", "status") if key in entry}
@@ -279,7 +280,7 @@ def event_times(
 def spell_rows(request: Request, spells: Mapping[str, str], time_unit: str | None) -> tuple[pd.DataFrame, Ledger]:
     """One row per spell under observation, with the ages or dates of entry and exit and how it ended."""
     states = request.graph("spells")
-    one_of("time_unit for spells", time_unit or "age", ["age", "date"])
+    require_choice("time_unit for spells", time_unit or "age", ["age", "date"])
     own = {
         f"spells.{key}": str(header) for key, header in settings("spells", spells, ["entry", "exit", "event"]).items()
     }

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from cann_health.errors import DataError, listing, unknown
+from cann_health.arguments import require_choice
+from cann_health.errors import DataError, listing
 from cann_health.markov.states import StateSpace
 
 _RESERVED = ("from", "to", "events", "exposure", "id", "state", "age", "year", "weight", "exact", "after_gap")
@@ -11,11 +12,6 @@ _RESERVED = ("from", "to", "events", "exposure", "id", "state", "age", "year", "
 
 def as_graph(states: StateSpace | Iterable[str] | None) -> StateSpace | None:
     return states if states is None or isinstance(states, StateSpace) else StateSpace(states)
-
-
-def one_of(option: str, value: object, allowed: Sequence[str]) -> None:
-    if value not in allowed:
-        raise unknown(option, value, allowed)
 
 
 def mapping(option: str, given: Any, form: str) -> Mapping[Any, Any]:
@@ -29,7 +25,7 @@ def settings(option: str, given: Any, required: Sequence[str], optional: Sequenc
     if not isinstance(given, Mapping) or any(key not in given for key in required):
         raise DataError(f"{option} needs a mapping with the keys {listing(required)}, and got {given!r}.")
     for key in given:
-        one_of(f"key of {option}", key, [*required, *optional])
+        require_choice(f"key of {option}", key, [*required, *optional])
     return {key: value for key, value in given.items() if value is not None or key in required}
 
 
@@ -56,7 +52,7 @@ def covariate_names(
                 f"or read it under another name with columns={{'my_{name}': {name!r}}}."
             )
     for name in labelled:
-        one_of("covariate in categories", name, names)
+        require_choice("covariate in categories", name, names)
     return names, labelled
 
 

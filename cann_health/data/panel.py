@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from cann_health.arguments import require_choice
 from cann_health.data import layouts
 from cann_health.data.adl import Adl
 from cann_health.data.audit import levels, observed_moves
@@ -17,7 +18,7 @@ from cann_health.data.exposure import UNKNOWN, Stays, find_stays, tabulate
 from cann_health.data.files import FileOptions, Source
 from cann_health.data.histories import ALIVE, WORKING_COLUMNS, Histories, Policies
 from cann_health.data.ledger import Ledger
-from cann_health.data.options import as_graph, covariate_names, mapping, one_of
+from cann_health.data.options import as_graph, covariate_names, mapping
 from cann_health.errors import DataError, warn
 from cann_health.markov.states import StateSpace
 
@@ -72,7 +73,7 @@ class Panel(Data):
         What lies outside either is left out with a warning. Survey weights count, scaled to average one.
         """
         timing = timing or ("midpoint" if self.timing == "visits" else "exact")
-        one_of("timing", timing, ["midpoint", "exact"])
+        require_choice("timing", timing, ["midpoint", "exact"])
         frame, code = self.frame, self.state_codes
         age = frame["age"].to_numpy(dtype=float)
         opens = np.ones(len(frame), dtype=bool)

@@ -9,10 +9,11 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
+from cann_health.arguments import require_choice
 from cann_health.data.base import Data
 from cann_health.data.files import FileOptions, Source
 from cann_health.data.ledger import Ledger
-from cann_health.data.options import as_graph, covariate_names, one_of, settings
+from cann_health.data.options import as_graph, covariate_names, settings
 from cann_health.data.prevalence_deaths import AGE_AT, cohort_mortality, net_migration
 from cann_health.data.prevalence_files import (
     Grid,
@@ -157,7 +158,7 @@ def read_prevalence(
     graph = as_graph(states)
     if graph is None:
         raise DataError("Cross-sections show no transitions, so states must list them, as in ['healthy->dead', ...].")
-    one_of("birthdays", birthdays, ["census", "spread"])
+    require_choice("birthdays", birthdays, ["census", "spread"])
     layout = Layout(*covariate_names(covariates, categories, _OWN_NAMES), labels or {})
     options = FileOptions(encoding=encoding, decimal=decimal, sheet=sheet)
     rows = layout.read(source, ["state", *AMOUNTS], columns, options, graph.living)
@@ -175,7 +176,7 @@ def read_prevalence(
     dying = None
     if mortality is not None:
         rates, own = _other_file("mortality", mortality, layout, ["probability", "rate"], "age_at", rows)
-        one_of("age_at", own.get("age_at", "death"), AGE_AT)
+        require_choice("age_at", own.get("age_at", "death"), AGE_AT)
         dying = cohort_mortality(rates, grid, own.get("age_at", "death"), birthdays)
         others["mortality"] = rates.table.ledger
     data = Prevalence.of_people(

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cann_health.arguments import require_whole
 from cann_health.data.base import Data
 from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, unknown
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job, Sample
-from cann_health.fitting.options import Options, require_whole
+from cann_health.fitting.options import Options
 from cann_health.fitting.own import fit_own
 from cann_health.fitting.prevalence_start import named_start
 from cann_health.fitting.replicas import Stream, random_stream
@@ -38,8 +39,8 @@ def fit(
     In place of a name, give an ``IntensityModel`` of your own class. A copy of it is fitted in at most ``steps``.
     """
     require_data(data)
-    require_whole("seed", seed, 0)
-    require_whole("bootstrap", bootstrap, 0)
+    seed = require_whole("seed", seed, 0)
+    bootstrap = require_whole("bootstrap", bootstrap, 0)
     if isinstance(name, IntensityModel):
         if start is not None or bootstrap or tensorboard or options.keys() - {"steps"}:
             raise DataError("A fit of your own module takes only seed and steps. Remove the other options.")

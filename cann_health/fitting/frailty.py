@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cann_health.arguments import require_choice, require_number, require_whole
 from cann_health.errors import DataError, warn
 from cann_health.fitting.inference import (
     Inference,
@@ -22,7 +23,7 @@ from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.linear import LinearProblem
 from cann_health.fitting.marginal import Marginal
 from cann_health.fitting.newton import Maximum
-from cann_health.fitting.options import Options, Wide, pick, require_choice, require_number, require_whole
+from cann_health.fitting.options import Options, Wide, pick
 from cann_health.fitting.replicas import Stream, random_stream
 from cann_health.likelihoods.base import LinearPredictor
 from cann_health.likelihoods.choice import log_intensity_at_points
@@ -51,7 +52,7 @@ class Factor:
     def __post_init__(self) -> None:
         require_choice("process", self.process, ["random_walk", "ar1"])
         require_choice("method", self.method, ["laplace", "monte_carlo"])
-        require_whole("paths", self.paths, 2)
+        object.__setattr__(self, "paths", require_whole("paths", self.paths, 2))
 
 
 def fit_frailty(job: Job, options: Options, bases: Sequence[IntensityModel] | None = None) -> list[IntensityModel]:
@@ -76,7 +77,7 @@ def _checked_breaks(breaks: Any, first_year: float) -> list[float]:
     if isinstance(breaks, str) or not hasattr(breaks, "__len__") or not len(breaks):
         raise DataError(f"breaks takes the years that start the periods, such as [1998, 2002], and got {breaks!r}.")
     for edge in breaks:
-        require_number("each of breaks", edge)
+        require_number("each of breaks", edge, 0)
     edges = [float(edge) for edge in breaks]
     if any(high - low < 0.001 for low, high in pairwise(edges)):
         raise DataError(f"breaks must increase, and got {edges}. Sort them, and give each once.")
@@ -191,7 +192,7 @@ class _FrailtyFit:
             "importance_sampling": (importance_sampling(problem, self._noise(_CHECK_PAIRS, 1)), 2 * _CHECK_PAIRS)
         }
         if self.factor.method == "monte_carlo":
-            estimates["monte_carlo"] = monte_carlo(problem, self._noise(self.factor.paths, 0)), int(self.factor.paths)
+            estimates["monte_carlo"] = monte_carlo(problem, self._noise(self.factor.paths, 0)), self.factor.paths
         for name, (estimate, paths) in estimates.items():
             facts[f"{name}_log_likelihood"] = float(at_zero + estimate.value)
             facts[f"{name}_paths"] = paths

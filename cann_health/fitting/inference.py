@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cann_health.arguments import require_choice
 from cann_health.data.counts import Counts
 from cann_health.errors import DataError, listing, warn
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.linear import fit_linear
-from cann_health.fitting.options import Options, pick, require_choice
+from cann_health.fitting.options import Options, pick
 from cann_health.markov.kernels import MOST_LOG_INTENSITY
 from cann_health.models.base import IntensityModel
 

@@ -1,12 +1,12 @@
 """The options of the fits, and their checks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from math import ceil, inf
-from numbers import Integral, Real
+from functools import partial
+from math import ceil
 from typing import Any, TypeVar
 
-from cann_health.errors import DataError, unknown
+from cann_health.arguments import require_choice, require_number, require_whole
 from cann_health.models.stack import ACTIVATIONS
 from cann_health.models.terms import Terms
 
@@ -23,22 +23,6 @@ def pick(group: type[Group], options: Options) -> Group:
     return group(**{name: value for name, value in options.items() if name in option_names(group)})
 
 
-def require_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, and got {value!r}.")
-
-
-def require_number(name: str, value: Any, low: float = 0.0, below: float = inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < below:
-        upper = "" if below == inf else f" and below {below:g}"
-        raise DataError(f"{name} must be a number of at least {low:g}{upper}, and got {value!r}.")
-
-
-def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
-    if value not in choices:
-        raise unknown(name, value, choices)
-
-
 @dataclass(frozen=True)
 class Wide:
     """The log-linear part. ``ridge`` is the precision of a normal prior on each coefficient but the intercept:
@@ -48,7 +32,7 @@ class Wide:
     ridge: float = 0.0
 
     def __post_init__(self) -> None:
-        require_number("ridge", self.ridge)
+        require_number("ridge", self.ridge, 0)
 
 
 @dataclass(frozen=True)
@@ -60,7 +44,7 @@ class Transfer:
     frozen: int = 0
 
     def __post_init__(self) -> None:
-        require_whole("frozen", self.frozen, 0)
+        object.__setattr__(self, "frozen", require_whole("frozen", self.frozen, 0))
 
 
 @dataclass(frozen=True)
@@ -87,21 +71,23 @@ class Recipe:
     accelerator: str = "cpu"
 
     def __post_init__(self) -> None:
+        # Each is stored as a plain number, since the recipe is saved with the model as JSON.
+        keep = partial(object.__setattr__, self)
         for name in ("layers", "width", "pieces", "members"):
-            require_whole(name, getattr(self, name), 1)
+            keep(name, require_whole(name, getattr(self, name), 1))
         for name, least in (("epochs", 0), ("batch_size", 2), ("patience", 1)):
             if getattr(self, name) is not None:
-                require_whole(name, getattr(self, name), least)
-        require_number("dropout", self.dropout, below=1)
-        require_number("validation", self.validation, below=1)
-        require_number("averaging", self.averaging, below=1)
-        require_number("learning_rate", self.learning_rate)
-        require_number("weight_decay", self.weight_decay)
+                keep(name, require_whole(name, getattr(self, name), least))
+        for name in ("dropout", "validation", "averaging"):
+            keep(name, require_number(name, getattr(self, name), 0, below=1))
+        for name in ("learning_rate", "weight_decay"):
+            keep(name, require_number(name, getattr(self, name), 0))
+        for name in ("batch_norm", "rebalance"):
+            require_choice(name, getattr(self, name), [True, False])
+            keep(name, bool(getattr(self, name)))
         require_choice("activation", self.activation, list(ACTIVATIONS))
         require_choice("loss", self.loss, ["likelihood", "log_mse"])
         require_choice("schedule", self.schedule, ["constant", "one_cycle"])
-        require_choice("batch_norm", self.batch_norm, [True, False])
-        require_choice("rebalance", self.rebalance, [True, False])
 
     def batch_size_for(self, units: int) -> int:
         """Unless set, about 16 steps an epoch, so that small tables still take enough steps."""

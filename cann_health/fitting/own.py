@@ -5,16 +5,16 @@ from copy import deepcopy
 import torch
 from torch import Tensor
 
+from cann_health.arguments import require_whole
 from cann_health.data.base import Data
 from cann_health.errors import DataError, warn
-from cann_health.fitting.options import require_whole
 from cann_health.likelihoods.choice import likelihood_of, transition_order
 from cann_health.models.base import IntensityModel
 
 
 def fit_own(data: Data, module: IntensityModel, seed: int, steps: int = 500) -> IntensityModel:
     """A copy of the module, with the parameters that require gradients at their maximum, found by L-BFGS."""
-    require_whole("steps", steps, 1)
+    steps = require_whole("steps", steps, 1)
     name = type(module).__name__
     if vars(type(module)).get("kind"):
         raise DataError(

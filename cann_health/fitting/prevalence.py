@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cann_health.arguments import require_number
 from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, listing, unknown, warn
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job
-from cann_health.fitting.options import Options, option_names, require_number
+from cann_health.fitting.options import Options, option_names
 from cann_health.fitting.prevalence_constraints import rules_from
 from cann_health.fitting.prevalence_problem import PrevalenceProblem
 from cann_health.fitting.prevalence_search import BINDS, MET, Bounds, Search
@@ -41,9 +42,9 @@ class Calibration:
     constraints: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        require_number("penalty", self.penalty)
+        require_number("penalty", self.penalty, 0)
         if self.bounds is not None:
-            require_number("bounds", self.bounds)
+            require_number("bounds", self.bounds, 0)
 
 
 def has_network(name: str) -> bool:

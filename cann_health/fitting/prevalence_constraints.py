@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cann_health.arguments import as_list, require_choice, require_number
 from cann_health.data.options import settings
 from cann_health.data.prevalence import Prevalence
 from cann_health.data.spelling import as_text
 from cann_health.errors import DataError, unknown
-from cann_health.fitting.options import require_choice, require_number
 from cann_health.likelihoods.prevalence import overall_mortality
 from cann_health.markov.states import ARROW
-from cann_health.projection.arguments import as_list
 
 _KEYS = ("mortality", "order", "mortality_rises_with_age", "staying_likeliest")
 
@@ -134,7 +133,7 @@ def _within_limits(limits: list[_Limit], data: Prevalence) -> Rule:
 
 
 def _position(name: str, value: Any, known: np.ndarray) -> int:
-    require_number(f"{name} in mortality", value)
+    require_number(f"{name} in mortality", value, 0)
     matches = np.flatnonzero(np.floor(known) == np.floor(value))
     if not len(matches):
         raise DataError(

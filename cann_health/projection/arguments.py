@@ -1,12 +1,11 @@
-"""Checks on the projections' arguments, which come from Python and from YAML alike."""
+"""The projections' arguments that name a model, its states and groups of them."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from cann_health.arguments import as_list
 from cann_health.errors import DataError, unknown
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
@@ -23,21 +22,6 @@ def require_model(model: object) -> None:
         raise DataError(
             f"A projection needs a model, and got {type(model).__name__}. Get one from ch.fit, ch.load or ch.published."
         )
-
-
-def as_list(given: Any) -> list[Any]:
-    """Several values as they are, or one value as a list of one."""
-    if isinstance(given, np.ndarray):
-        return given.ravel().tolist()
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
-
-
-def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, whole: bool = False) -> float:
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not is_number or not low <= value <= high or (whole and value != int(value)):
-        bounds = f" from {low:,} to {high:,}" if high < math.inf else f" of {low:,} or more" if low > -math.inf else ""
-        raise DataError(f"{name} must be a {'whole' if whole else 'finite'} number{bounds}, and got {value!r}.")
-    return float(value)
 
 
 def living_position(states: StateSpace, state: object) -> int:

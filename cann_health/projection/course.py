@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cann_health.data.options import one_of
+from cann_health.arguments import require_choice, require_number
 from cann_health.errors import DataError, DataWarning
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import LONGEST_HORIZON, number
+from cann_health.projection.arguments import LONGEST_HORIZON
 from cann_health.projection.profiles import Profiles
 
 _LARGE_SHARE_ALIVE = 0.01
@@ -32,7 +32,7 @@ class Course:
     @classmethod
     def of(cls, profiles: Profiles, end: np.ndarray, basis: str, cuts: np.ndarray | None = None) -> "Course":
         """From each starting age to ``end`` (rows,). Steps also end ``cuts`` (cuts,) years after the start."""
-        one_of("basis", basis, ["cohort", "period"])
+        require_choice("basis", basis, ["cohort", "period"])
         start, end = profiles.age[:, None], end[:, None]
         steps = max(int((np.ceil(end) - np.floor(start)).max()), 1)
         edges = np.floor(start) + np.arange(steps + 1)
@@ -49,7 +49,7 @@ class Course:
 
     @classmethod
     def for_life(cls, profiles: Profiles, max_age: float, basis: str, cuts: np.ndarray | None = None) -> "Course":
-        max_age = number("max_age", max_age, 0, LONGEST_HORIZON)
+        max_age = require_number("max_age", max_age, 0, LONGEST_HORIZON)
         if profiles.age.max() >= max_age:
             raise DataError(f"The starting age {profiles.age.max():g} is not below max_age={max_age:g}. Raise max_age.")
         return cls.of(profiles, np.full(len(profiles), max_age), basis, cuts)

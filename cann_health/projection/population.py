@@ -8,12 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cann_health.data.options import one_of
+from cann_health.arguments import as_list, require_choice, require_whole
 from cann_health.data.prevalence import Prevalence
 from cann_health.data.prevalence_files import Grid, describe_cell
 from cann_health.errors import DataError, listing, warn
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import Groups, as_list, number, require_model, state_sets
+from cann_health.projection.arguments import Groups, require_model, state_sets
 from cann_health.projection.course import Course
 from cann_health.projection.population_ageing import Ageing, model_order
 from cann_health.projection.profiles import beside, build_profiles
@@ -76,9 +76,9 @@ class Population:
     ) -> "Population":
         require_model(model)
         order = model_order(model, data)
-        one_of("migration", migration, ["average", "none"])
-        one_of("entrants", entrants, ["trend", "constant"])
-        horizon = int(number("horizon", horizon, 1, _LONGEST_HORIZON, whole=True))
+        require_choice("migration", migration, ["average", "none"])
+        require_choice("entrants", entrants, ["trend", "constant"])
+        horizon = require_whole("horizon", horizon, 1, _LONGEST_HORIZON)
         grid = replace(data.grid, years=data.grid.years[-1] + np.arange(horizon + 1))
         if spread.draws * (horizon + 1) * data.people[-1].size > _MOST_DRAWN:
             raise DataError(
@@ -111,7 +111,7 @@ class Population:
         known = ["age", *self.data.covariates]
         kept = known if by is None else list(dict.fromkeys(as_list(by)))
         for name in kept:
-            one_of("column in by", name, known)
+            require_choice("column in by", name, known)
         sets = state_sets(self.data.states, groups)
         if "total" in sets:
             raise DataError("A state or group is named 'total', as the sum over all states is. Rename it.")

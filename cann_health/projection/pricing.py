@@ -8,10 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cann_health.arguments import as_list, require_number, require_whole
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import Numbers, as_list, membership, number
+from cann_health.projection.arguments import Numbers, membership
 from cann_health.projection.course import Course
 from cann_health.projection.cover import Cover, instalments_before
 from cann_health.projection.profiles import Covariates, Profiles, Start, beside, build_profiles
@@ -70,19 +71,19 @@ def premiums(
     profiles = build_profiles(model, age, year, state, covariates)
     course = Course.for_life(profiles, max_age, basis)
     spread = Uncertainty.of(uncertainty, draws, level, seed)
-    force = math.log1p(number("interest", interest, -0.5, 1))
+    force = math.log1p(require_number("interest", interest, -0.5, 1))
     cover = Cover(
         care=_care_states(model.states, care),
-        force=force - math.log1p(number("growth", growth, -0.5, 1)),
-        frequency=None if frequency is None else int(number("frequency", frequency, 1, 365, whole=True)),
-        deferral=number("deferral", deferral, 0),
-        waiting_period=number("waiting_period", waiting_period, 0),
-        benefit_limit=math.inf if benefit_limit is None else number("benefit_limit", benefit_limit, 0),
+        force=force - math.log1p(require_number("growth", growth, -0.5, 1)),
+        frequency=None if frequency is None else require_whole("frequency", frequency, 1, 365),
+        deferral=require_number("deferral", deferral, 0),
+        waiting_period=require_number("waiting_period", waiting_period, 0),
+        benefit_limit=math.inf if benefit_limit is None else require_number("benefit_limit", benefit_limit, 0),
     )
-    amounts = number("care_benefit", care_benefit, 0), number("annuity", annuity, 0)
-    term = max_age if premium_years is None else number("premium_years", premium_years, 0)
-    lives = int(number("lives", lives, 2, 10**9, whole=True))
-    probabilities = [number("Each of quantiles", each, 0, 1) for each in as_list(quantiles)]
+    amounts = require_number("care_benefit", care_benefit, 0), require_number("annuity", annuity, 0)
+    term = max_age if premium_years is None else require_number("premium_years", premium_years, 0)
+    lives = require_whole("lives", lives, 2, 10**9)
+    probabilities = [require_number("Each of quantiles", each, 0, 1) for each in as_list(quantiles)]
     if probabilities and not spread.sources:
         raise DataError("quantiles are taken over draws. Say what varies, as in uncertainty='frailty'.")
 

@@ -7,10 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cann_health.arguments import as_list, require_number
 from cann_health.data.base import Data
 from cann_health.errors import DataError
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import LONGEST_HORIZON, Groups, Numbers, as_list, number, state_sets
+from cann_health.projection.arguments import LONGEST_HORIZON, Groups, Numbers, state_sets
 from cann_health.projection.course import Course
 from cann_health.projection.profiles import Covariates, Start, beside, build_profiles
 from cann_health.projection.propagation import propagate
@@ -37,7 +38,7 @@ def transition_probabilities(
     """
     profiles = build_profiles(model, age, year, None, covariates)
     spread = Uncertainty.of(uncertainty, draws, level, seed)
-    horizons = np.array([number("horizon", each, 0, LONGEST_HORIZON) for each in as_list(horizon)])
+    horizons = np.array([require_number("horizon", each, 0, LONGEST_HORIZON) for each in as_list(horizon)])
     if not len(horizons):
         raise DataError("horizon is an empty list. Give at least one value.")
     course = Course.of(profiles, profiles.age + horizons.max(), basis, horizons if len(horizons) > 1 else None)

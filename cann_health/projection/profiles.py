@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from cann_health.arguments import as_list, require_number
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
 from cann_health.data.limits import MOST_CELLS, OLDEST_AGE
@@ -17,7 +18,7 @@ from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, listing, unknown
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import Numbers, as_list, living_position, number, require_model
+from cann_health.projection.arguments import Numbers, living_position, require_model
 
 Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame
 Start = str | Mapping[str, float] | Sequence[str | Mapping[str, float]]
@@ -80,9 +81,9 @@ def build_profiles(
     if isinstance(covariates, pd.DataFrame) and len(covariates) == len(table):
         table.index = covariates.index
     for value in _to_check(table["age"]):
-        number("age", value, 0, OLDEST_AGE)
+        require_number("age", value, 0, OLDEST_AGE)
     for value in _to_check(table["year"]) if "year" in table else ():
-        number("year", value)
+        require_number("year", value)
     table["state"], start = _starts(model.states, table["state"])
     if over is None:
         return Profiles(table, start, model.encode(table), np.arange(len(table)), np.ones(len(table)))
@@ -185,7 +186,7 @@ def _start(states: StateSpace, state: object) -> tuple[str, np.ndarray]:
         start[living_position(states, state)] = 1.0
         return str(state), start
     for name, share in state.items():
-        start[living_position(states, name)] = number(f"The starting share of {name!r}", share, 0, 1)
+        start[living_position(states, name)] = require_number(f"The starting share of {name!r}", share, 0, 1)
     if abs(start.sum() - 1) > 1e-6:
         raise DataError(f"The starting shares {dict(state)} sum to {start.sum():g}. Make them sum to 1.")
     return " + ".join(f"{share:g} {name}" for name, share in state.items()), start / start.sum()

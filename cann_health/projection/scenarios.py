@@ -8,10 +8,9 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from cann_health.data.options import one_of
+from cann_health.arguments import as_list, require_choice, require_number, require_whole
 from cann_health.errors import DataError
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import as_list, number
 from cann_health.projection.course import Course
 
 Sources = str | Sequence[str]
@@ -37,12 +36,12 @@ class Uncertainty:
     def of(cls, sources: Sources | None, draws: int, level: float, seed: int) -> "Uncertainty":
         names = () if sources is None else tuple(as_list(sources))
         for name in names:
-            one_of("source of uncertainty", name, ["parameters", "frailty"])
-        if not 0 < number("level", level) < 1:
+            require_choice("source of uncertainty", name, ["parameters", "frailty"])
+        if not 0 < require_number("level", level) < 1:
             raise DataError(f"level must lie between 0 and 1, as in level=0.95, and got {level!r}.")
-        count = int(number("draws", draws, 2, 1_000_000, whole=True))
-        number("seed", seed, 0, 2**63 - 1, whole=True)
-        return cls(names, count if names else 1, level, int(seed))
+        count = require_whole("draws", draws, 2, 1_000_000)
+        seed = require_whole("seed", seed, 0, 2**63 - 1)
+        return cls(names, count if names else 1, level, seed)
 
     @property
     def seed_of_lives(self) -> int:

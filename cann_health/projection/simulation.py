@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from cann_health.arguments import require_choice, require_whole
 from cann_health.data.limits import MOST_ROWS
-from cann_health.data.options import one_of
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import Groups, Numbers, number, state_sets, with_shares
+from cann_health.projection.arguments import Groups, Numbers, state_sets, with_shares
 from cann_health.projection.course import Course
 from cann_health.projection.profiles import Covariates, Start, beside, build_profiles
 from cann_health.projection.propagation import still_alive
@@ -48,8 +48,8 @@ def simulate(
     profiles = build_profiles(model, age, year, state, covariates)
     course = Course.for_life(profiles, max_age, basis)
     spread = Uncertainty.of(uncertainty, draws, level, seed)
-    one_of("steps", steps, ["continuous", "yearly"])
-    lives = int(number("lives", lives, 1, 10**9, whole=True))
+    require_choice("steps", steps, ["continuous", "yearly"])
+    lives = require_whole("lives", lives, 1, 10**9)
     sets = state_sets(model.states, groups)
     if spread.draws * course.age.size * len(model.states.transitions) > _MOST_INTENSITIES:
         raise DataError(
@@ -151,7 +151,7 @@ class Simulation:
 
     def _lives_of(self, draw: int) -> Iterator[tuple[np.ndarray, pd.DataFrame, Iterator[Stays]]]:
         """For each batch that has lives of the draw: which they are, all its lives' labels, and their stays."""
-        number("draw", draw, 0, int(max(block.draw.max() for block in self._blocks)), whole=True)
+        require_whole("draw", draw, 0, int(max(block.draw.max() for block in self._blocks)))
         if self.lives * len(self._course.profiles) > MOST_ROWS:
             raise DataError(f"A table can list {MOST_ROWS:,} lives at most. Simulate fewer, or take summary().")
         for position, block in enumerate(self._blocks):

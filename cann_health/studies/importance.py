@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import pandas as pd
 import torch
 
+from cann_health.arguments import require_whole
 from cann_health.data.base import Data
-from cann_health.fitting.options import require_whole
 from cann_health.fitting.replicas import Stream, random_stream
 from cann_health.likelihoods.choice import likelihood_of, transition_order
 from cann_health.models.base import IntensityModel
@@ -19,7 +19,7 @@ def loss_increases(model: IntensityModel, test: Data, permutations: int, seed: i
     A panel's likelihood does not split by transition. There the variable is shuffled for one transition at a time,
     and the rise is that of the whole deviance.
     """
-    require_whole("permutations", permutations, 1)
+    permutations = require_whole("permutations", permutations, 1)
     likelihood = likelihood_of(test)
     inputs, order = model.encode(likelihood.points), transition_order(model, likelihood)
     everyone = torch.ones(likelihood.units, dtype=torch.float64)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cann_health.arguments import require_number, require_whole
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
 from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, counted, warn
-from cann_health.fitting.options import require_number, require_whole
 from cann_health.fitting.replicas import Stream, random_stream
 
 
@@ -25,9 +25,9 @@ def make_splits(data: Data, count: int, test_share: float, forecast: int | None,
     """The last ``forecast`` periods; else, for one split, the data's own test column; else random splits."""
     if isinstance(data, Prevalence):
         data.to_counts()  # Refuses, and says what to do instead.
-    require_whole("splits", count, 1)
-    require_whole("seed", seed, 0)
-    require_number("test_share", test_share, below=1)
+    count = require_whole("splits", count, 1)
+    seed = require_whole("seed", seed, 0)
+    require_number("test_share", test_share, 0, below=1)
     if forecast is not None:
         if count > 1:
             raise DataError("A forecast split is the same every time. Set splits to 1, or remove forecast.")
@@ -50,7 +50,7 @@ def make_splits(data: Data, count: int, test_share: float, forecast: int | None,
 
 
 def _last_periods(data: Data, periods: int) -> np.ndarray:
-    require_whole("forecast", periods, 1)
+    periods = require_whole("forecast", periods, 1)
     if not isinstance(data, Counts) or not data.has_year:
         raise DataError(f"{data.source}: a forecast split needs counts with a year. For a panel, use to_counts().")
     years = np.unique(data.cells["year"])

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from cann_health.arguments import require_number, require_whole
 from cann_health.data.prevalence import Prevalence, read_prevalence
 from cann_health.errors import DataError, DataWarning
 from cann_health.fitting.fit import fit
-from cann_health.fitting.options import require_number, require_whole
 from cann_health.models.base import IntensityModel
 from cann_health.projection.expectancy import life_expectancy
 from cann_health.studies.prevalence import usual_age
@@ -34,13 +34,12 @@ class Design:
 
     def __post_init__(self) -> None:
         for name in ("repeats", "gap", "group"):
-            require_whole(name, getattr(self, name), 1)
-        for size in self.respondents:
-            require_whole("respondents", size, 1)
+            object.__setattr__(self, name, require_whole(name, getattr(self, name), 1))
+        object.__setattr__(self, "respondents", [require_whole("respondents", size, 1) for size in self.respondents])
         if not self.penalties:
             raise DataError("penalties is an empty list. Give [0] for none.")
         for penalty in self.penalties:
-            require_number("penalties", penalty)
+            require_number("penalties", penalty, 0)
 
 
 def survey_noise(

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from cann_health.arguments import require_choice
 from cann_health.data.histories import DEAD, Policies
 from cann_health.data.ledger import Ledger
-from cann_health.data.options import as_graph, covariate_names, one_of
+from cann_health.data.options import as_graph, covariate_names
 from cann_health.data.panel import Panel, panel_of_records
 from cann_health.data.spelling import decimal_years
 from cann_health.errors import DataError
@@ -26,7 +27,7 @@ def survey_graph(states: StateSpace | Iterable[str] | None) -> StateSpace:
 def chosen_covariates(covariates: Sequence[str], offered: Sequence[str]) -> tuple[str, ...]:
     names, _ = covariate_names(covariates, ())
     for name in names:
-        one_of("covariate", name, offered)
+        require_choice("covariate", name, offered)
     return names
 
 
