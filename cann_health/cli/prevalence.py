@@ -1,15 +1,12 @@
-"""Cross-sections on the command line: data=prevalence, what task=fit shows of them, and task=project."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Cross-sections on the command line: what task=fit shows of them, and task=project."""
 
 import pandas as pd
 import torch
 
 from cann_health.cli.run import Run
-from cann_health.data.prevalence import Prevalence, read_prevalence
+from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError
-from cann_health.fitting.prevalence_sensitivity import sensitivity_profiles
+from cann_health.fitting.prevalence.sensitivity import sensitivity_profiles
 from cann_health.models.base import IntensityModel
 from cann_health.projection.arguments import Groups, state_sets
 from cann_health.projection.population import Population
@@ -19,20 +16,6 @@ from cann_health.reporting.tables import with_intervals
 from cann_health.studies.prevalence import against_life_table, fitted_against_observed
 
 _YEARS_BETWEEN_ROWS = 5
-
-
-def read(path: str, population: Any, mortality: Any, **options: Any) -> Prevalence:
-    files = {"population": _file("population", population), "mortality": _file("mortality", mortality)}
-    return read_prevalence(path, **files, **options)
-
-
-def _file(name: str, given: Any) -> Any:
-    """A further file's options, or None if it has no path."""
-    if not isinstance(given, Mapping) or given.get("path") is not None:
-        return given
-    for key in (key for key, value in given.items() if value is not None):
-        raise DataError(f"data.{name}.path is needed, since data.{name}.{key} is set. Add data.{name}.path=...")
-    return None
 
 
 def show_prevalence_fit(run: Run, model: IntensityModel) -> None:

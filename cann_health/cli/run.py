@@ -118,7 +118,7 @@ class Run:
 
     def start(self) -> "IntensityModel | None":
         """The model that ``model.start`` names: a saved folder, or else a published model."""
-        from cann_health.fitting.prevalence_start import named_start
+        from cann_health.fitting.named_start import named_start
 
         return named_start(self.settings["model"]["start"])
 

@@ -1,11 +1,12 @@
 """The functions behind conf/data: the readers, and the choice to fit a panel as counts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts, read_counts
 from cann_health.data.panel import Panel, read_panel
+from cann_health.data.prevalence import Prevalence, read_prevalence
 from cann_health.data.surveys.clhls import read_clhls
 from cann_health.data.surveys.hrs import read_hrs
 from cann_health.data.surveys.mgus2 import read_mgus2
@@ -30,6 +31,20 @@ def hrs(path: str, **options: Any) -> Data:
 
 def mgus2(**options: Any) -> Data:
     return _panel_or_counts(read_mgus2, **options)
+
+
+def prevalence(path: str, population: Any, mortality: Any, **options: Any) -> Prevalence:
+    files = {"population": _file("population", population), "mortality": _file("mortality", mortality)}
+    return read_prevalence(path, **files, **options)
+
+
+def _file(name: str, given: Any) -> Any:
+    """A further file's options, or None if it has no path."""
+    if not isinstance(given, Mapping) or given.get("path") is not None:
+        return given
+    for key in (key for key, value in given.items() if value is not None):
+        raise DataError(f"data.{name}.path is needed, since data.{name}.{key} is set. Add data.{name}.path=...")
+    return None
 
 
 def _panel_or_counts(

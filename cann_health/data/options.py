@@ -1,9 +1,10 @@
 """Checks on the readers' keyword options, which often come from YAML."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
-from cann_health.arguments import require_choice
+from cann_health.arguments import as_list, require_choice, require_number, require_whole
 from cann_health.errors import DataError, listing
 from cann_health.markov.states import StateSpace
 
@@ -18,6 +19,21 @@ def mapping(option: str, given: Any, form: str) -> Mapping[Any, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise DataError(f"{option} must be a mapping, {form}; it got {given!r}.")
     return given or {}
+
+
+def rising(option: str, given: Any, example: str, *, fewest: int = 1) -> list[float]:
+    values = [require_number(f"Each of {option}", value) for value in as_list(given)]
+    if len(values) < fewest or any(low >= high for low, high in pairwise(values)):
+        raise DataError(f"{option} takes numbers in rising order, such as {example}, and got {given!r}.")
+    return values
+
+
+def whole_range(option: str, given: Any, example: str, *, fewest: int = 1) -> tuple[int, int]:
+    """The first and the last of ``fewest`` or more whole ages or years."""
+    ends = [require_whole(f"Each of {option}", value, 0) for value in as_list(given)]
+    if len(ends) != 2 or ends[1] - ends[0] + 1 < fewest:
+        raise DataError(f"{option} takes two numbers in rising order, such as {example}, and got {given!r}.")
+    return ends[0], ends[1]
 
 
 def settings(option: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:

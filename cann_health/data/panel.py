@@ -18,7 +18,7 @@ from cann_health.data.exposure import UNKNOWN, Stays, find_stays, tabulate
 from cann_health.data.files import FileOptions, Source
 from cann_health.data.histories import ALIVE, WORKING_COLUMNS, Histories, Policies
 from cann_health.data.ledger import Ledger
-from cann_health.data.options import as_graph, covariate_names, mapping
+from cann_health.data.options import as_graph, covariate_names, mapping, rising, whole_range
 from cann_health.errors import DataError, warn
 from cann_health.markov.states import StateSpace
 
@@ -82,7 +82,7 @@ class Panel(Data):
         stays = find_stays(self.states, code, age, opens, dated_death | (timing == "exact"))
         birth = (frame["year"].to_numpy() - age)[stays.row] if self.has_year else np.zeros(len(stays.row))
         edges = self._period_edges(breaks, stays, birth)
-        youngest, oldest = (0, np.inf) if ages is None else _rising("ages", ages, strictly=False)[[0, -1]]
+        youngest, oldest = (0, np.inf) if ages is None else whole_range("ages", ages, "[65, 105]")
         weight = frame["weight"].to_numpy() if "weight" in frame else np.ones(len(frame))
         weight = weight / weight[np.diff(self.unit_of_row, prepend=-1) != 0].mean()
         covariates = list(self.covariates)
@@ -119,7 +119,7 @@ class Panel(Data):
             return edges if self.has_year else edges[[0, -1]]
         if not self.has_year:
             raise DataError(f"{self.source} has no calendar year, so breaks cannot divide it. Remove breaks.")
-        edges = _rising("breaks", breaks, strictly=True)
+        edges = rising("breaks", breaks, "[2000, 2002, 2005]", fewest=2)
         # One more period at each end catches what lies outside, so that it can be counted.
         return np.concatenate([[min(first, edges[0]) - 1], edges, [max(last, edges[-1]) + 1]])
 
@@ -153,14 +153,6 @@ class Panel(Data):
         if self.attrition is not None:
             tables[f"Attrition by {self.attrition.columns[0]}"] = self.attrition
         return {**super().audit(), **tables}
-
-
-def _rising(option: str, given: Sequence[float], strictly: bool) -> np.ndarray:
-    values = pd.to_numeric(np.atleast_1d(given), errors="coerce").astype(float)
-    steps = np.diff(values)
-    if len(values) < 2 or not np.isfinite(values).all() or (steps <= 0 if strictly else steps < 0).any():
-        raise DataError(f"{option} must be at least two numbers, in rising order; it got {given!r}.")
-    return values
 
 
 def read_panel(

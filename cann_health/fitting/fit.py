@@ -11,9 +11,9 @@ from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, unknown
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job, Sample
+from cann_health.fitting.named_start import named_start
 from cann_health.fitting.options import Options
 from cann_health.fitting.own import fit_own
-from cann_health.fitting.prevalence_start import named_start
 from cann_health.fitting.replicas import Stream, random_stream
 from cann_health.models.base import IntensityModel
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cann_health.arguments import as_list, require_choice, require_whole
 from cann_health.data.prevalence import Prevalence
-from cann_health.data.prevalence_files import Grid, describe_cell
+from cann_health.data.prevalence.grid import Grid, describe_cell
 from cann_health.errors import DataError, listing, warn
 from cann_health.models.base import IntensityModel
 from cann_health.projection.arguments import Groups, require_model, state_sets

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cann_health.data.prevalence import Prevalence
-from cann_health.data.prevalence_files import Grid
+from cann_health.data.prevalence.grid import Grid
 from cann_health.errors import DataError, listing
 from cann_health.markov.kernels import generator, transition_and_occupancy
 from cann_health.markov.states import StateSpace

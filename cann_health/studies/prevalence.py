@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from cann_health.data.prevalence import Prevalence
-from cann_health.data.prevalence_files import Grid
+from cann_health.data.prevalence.grid import Grid
 from cann_health.errors import DataWarning
 from cann_health.likelihoods.prevalence import overall_mortality
 from cann_health.models.base import IntensityModel

@@ -8,8 +8,9 @@ import pandas as pd
 import torch
 
 from cann_health.data.limits import check_cells
-from cann_health.data.prevalence import Prevalence, rising
-from cann_health.data.prevalence_files import Grid
+from cann_health.data.options import whole_range
+from cann_health.data.prevalence import Prevalence
+from cann_health.data.prevalence.grid import Grid
 from cann_health.models.base import IntensityModel
 from cann_health.models.published import published
 from cann_health.projection.population_ageing import Ageing
@@ -46,8 +47,8 @@ def cross_sections(
 
 def published_cross_sections(truth: str, ages: Sequence[int], years: Sequence[int]) -> Prevalence:
     """``cross_sections`` of a published model, between the two ``ages`` and between the two ``years``."""
-    youngest, oldest = rising("ages", ages, "[60, 99]", count=2)
-    first, last = rising("years", years, "[1998, 2018]", count=2)
+    youngest, oldest = whole_range("ages", ages, "[60, 99]", fewest=2)
+    first, last = whole_range("years", years, "[1998, 2018]")
     check_cells("The synthetic cross-sections", (oldest - youngest + 1) * (last - first + 1))
     return cross_sections(published(truth), range(youngest, oldest + 1), range(first, last + 1))
 

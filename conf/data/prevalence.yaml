@@ -3,7 +3,7 @@
 defaults:
   - _calibration
   - _self_
-_target_: cann_health.cli.prevalence.read
+_target_: cann_health.cli.sources.prevalence
 path: ???
 states: ???  # transitions, such as [healthy->disabled, healthy->dead, disabled->dead]
 covariates: []

@@ -7,9 +7,9 @@ import torch
 from scipy.linalg import expm
 
 import cann_health as ch
-from cann_health.fitting.prevalence_descent import least_squares
-from cann_health.fitting.prevalence_problem import PrevalenceProblem
-from cann_health.fitting.prevalence_sensitivity import sensitivity_profiles
+from cann_health.fitting.prevalence.descent import least_squares
+from cann_health.fitting.prevalence.problem import PrevalenceProblem
+from cann_health.fitting.prevalence.sensitivity import sensitivity_profiles
 from cann_health.likelihoods.prevalence import Deviation
 from cann_health.studies.prevalence import against_life_table, fitted_against_observed
 from cann_health.synthetic.cross_sections import cross_sections

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cann_health.data.prevalence_files import Grid, Rows, require_single_ages
+from cann_health.data.prevalence.grid import Grid
+from cann_health.data.prevalence.rows import Rows, require_single_ages
 from cann_health.errors import DataError, listing, warn
 
 AGE_AT = ("death", "year_start", "year_end")

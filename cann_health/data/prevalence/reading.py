@@ -1,22 +1,18 @@
-"""Repeated cross-sections: the people in each state by year, age and covariates."""
+"""Reading cross-sections: from counts by single age, or from surveys and a population."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from numbers import Integral
-from typing import Any, NoReturn, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cann_health.arguments import require_choice
-from cann_health.data.base import Data
+from cann_health.arguments import require_choice, require_whole
 from cann_health.data.files import FileOptions, Source
-from cann_health.data.ledger import Ledger
-from cann_health.data.options import as_graph, covariate_names, settings
-from cann_health.data.prevalence_deaths import AGE_AT, cohort_mortality, net_migration
-from cann_health.data.prevalence_files import (
-    Grid,
+from cann_health.data.options import as_graph, covariate_names, rising, settings, whole_range
+from cann_health.data.prevalence.deaths import AGE_AT, cohort_mortality
+from cann_health.data.prevalence.grid import Grid
+from cann_health.data.prevalence.rows import (
     Labels,
     Layout,
     Rows,
@@ -24,7 +20,8 @@ from cann_health.data.prevalence_files import (
     refuse_summed_level,
     require_single_ages,
 )
-from cann_health.data.prevalence_shares import AMOUNTS, interpolate, read_surveys
+from cann_health.data.prevalence.sections import Prevalence
+from cann_health.data.prevalence.shares import AMOUNTS, interpolate, read_surveys
 from cann_health.errors import DataError, listing
 from cann_health.markov.states import StateSpace
 
@@ -32,91 +29,6 @@ _FILE_OPTIONS = ("encoding", "decimal", "sheet")
 _OWN_NAMES = ("population", "prevalence", "rate", "probability", "end", "part", "amount", "line", "profile", "people")
 # A last age that outnumbers the one before it by this much, year after year, holds everyone older too.
 _OPEN_RATIO = 1.25
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Prevalence(Data):
-    """Rows of ``year, age, state, population, covariates``, and the same people as an array over ``grid``."""
-
-    unit_name = "cell"
-
-    grid: Grid = field(repr=False)
-    people: np.ndarray = field(repr=False)
-    """(years, profiles, ages, living states). Years that are not ``observed`` are interpolated."""
-    observed: np.ndarray = field(repr=False)
-    """(years,): whether the year is in ``frame``, and so is compared with a model."""
-    mortality: np.ndarray | None = field(repr=False)
-    """(years, profiles, ages): the probability that a cell's people die within a year, if death rates were given."""
-    migration: np.ndarray = field(repr=False)
-    """(years, profiles, ages): net migration over the year that follows, as a share of a cell's survivors."""
-    open_age: bool = False
-    """Whether the oldest age stands for everyone older too."""
-    birthdays: str = "census"
-    other_ledgers: Mapping[str, Ledger] = field(default_factory=dict, repr=False)
-
-    @classmethod
-    def of_people(
-        cls,
-        grid: Grid,
-        states: StateSpace,
-        people: np.ndarray,
-        source: str,
-        *,
-        observed: np.ndarray | None = None,
-        mortality: np.ndarray | None = None,
-        open_age: bool = False,
-        birthdays: str = "census",
-    ) -> Self:
-        observed = np.ones(len(grid.years), dtype=bool) if observed is None else observed
-        cells = replace(grid, years=grid.years[observed]).cells()
-        cell = np.repeat(np.arange(len(cells)), len(states.living))
-        frame = cells.iloc[cell].reset_index(drop=True)
-        frame.insert(2, "state", np.tile(states.living, len(cells)))
-        frame.insert(3, "population", people[observed].ravel())
-        migration = np.zeros(grid.shape)
-        if mortality is not None:
-            migration = net_migration(source, grid, people.sum(-1), mortality, open_age)
-        return cls(
-            frame=frame,
-            states=states,
-            covariates=tuple(grid.profiles),
-            source=source,
-            unit_of_row=cell,
-            grid=grid,
-            people=people,
-            observed=observed,
-            mortality=mortality,
-            migration=migration,
-            open_age=open_age,
-            birthdays=birthdays,
-        )
-
-    @property
-    def shares(self) -> np.ndarray:
-        """The share of each cell's people in each living state; equal shares where a cell is empty."""
-        totals = self.people.sum(-1, keepdims=True)
-        equal = np.full(self.people.shape, 1 / len(self.states.living))
-        return np.divide(self.people, totals, out=equal, where=totals > 0)
-
-    def to_counts(self) -> NoReturn:
-        raise DataError(
-            f"{self.source} holds cross-sections, which show no transitions to count or to hold out. "
-            "Fit them with ch.fit(data, 'trend'), or with task=fit model=trend on the command line."
-        )
-
-    def subset(self, units: np.ndarray) -> NoReturn:
-        self.to_counts()
-
-    def audit(self) -> dict[str, pd.DataFrame]:
-        tables = super().audit()
-        tables.update({f"Rows of the {kind} file": ledger.rows() for kind, ledger in self.other_ledgers.items()})
-        totals = pd.DataFrame(self.people.sum((1, 2)), columns=list(self.states.living))
-        totals.insert(0, "year", self.grid.years)
-        if self.mortality is not None:
-            deaths = self.people.sum(-1) * self.mortality
-            migrants = ((self.people.sum(-1) - deaths) * self.migration).sum((1, 2))
-            totals = totals.assign(deaths=deaths.sum((1, 2)), net_migration=np.append(migrants[:-1], np.nan))
-        return {**tables, "People by year": totals[self.observed]}
 
 
 def read_prevalence(
@@ -162,7 +74,7 @@ def read_prevalence(
     layout = Layout(*covariate_names(covariates, categories, _OWN_NAMES), labels or {})
     options = FileOptions(encoding=encoding, decimal=decimal, sheet=sheet)
     rows = layout.read(source, ["state", *AMOUNTS], columns, options, graph.living)
-    span = None if ages is None else rising("ages", ages, "[60, 99]", count=2)
+    span = None if ages is None else whole_range("ages", ages, "[60, 99]", fewest=2)
     others = {}
     if population is None:
         if age_groups is not None:
@@ -171,6 +83,8 @@ def read_prevalence(
     else:
         census, own = _other_file("population", population, layout, ["population"], "open_age", rows)
         groups = None if age_groups is None else rising("age_groups", age_groups, "[60, 70, 80]")
+        for first in groups or ():
+            require_whole("Each of age_groups", first, 0)
         grid, people, open_age = _from_surveys(rows, census, graph, span, groups, own.get("open_age"))
         observed, others["population"] = None, census.table.ledger
     dying = None
@@ -183,14 +97,6 @@ def read_prevalence(
         grid, graph, people, rows.name, observed=observed, mortality=dying, open_age=open_age, birthdays=birthdays
     )
     return replace(data, left_out=rows.table.ledger.counts(), ledger=rows.table.ledger, other_ledgers=others)
-
-
-def rising(option: str, given: Any, example: str, count: int | None = None) -> list[int]:
-    ages = list(given) if isinstance(given, Iterable) else []
-    whole = bool(ages) and all(isinstance(age, Integral) for age in ages) and count in (None, len(ages))
-    if not whole or any(low >= high for low, high in pairwise(ages)):
-        raise DataError(f"{option} takes whole numbers in rising order, such as {example}, and got {given!r}.")
-    return ages
 
 
 def _other_file(
@@ -256,7 +162,9 @@ def _is_open(rows: Rows, grid: Grid, totals: np.ndarray, declared: Any) -> bool:
     return False
 
 
-def _from_counts(rows: Rows, graph: StateSpace, span: list[int] | None) -> tuple[Grid, np.ndarray, np.ndarray, bool]:
+def _from_counts(
+    rows: Rows, graph: StateSpace, span: tuple[int, int] | None
+) -> tuple[Grid, np.ndarray, np.ndarray, bool]:
     surveys = "For surveys by age group, also give the population by single age, as population=."
     if "population" not in rows.table and any(name in rows.table for name in AMOUNTS):
         raise DataError(f"{rows.name} holds shares or weights, and no column 'population'. {surveys}")
@@ -290,7 +198,7 @@ def _from_counts(rows: Rows, graph: StateSpace, span: list[int] | None) -> tuple
 
 
 def _from_surveys(
-    rows: Rows, census: Rows, graph: StateSpace, span: list[int] | None, groups: list[int] | None, declared: Any
+    rows: Rows, census: Rows, graph: StateSpace, span: tuple[int, int] | None, groups: list[float] | None, declared: Any
 ) -> tuple[Grid, np.ndarray, bool]:
     counts = _head_counts(census, "Give the population by single age.")
     profiles = _profiles(census)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError
-from cann_health.fitting.prevalence_problem import PrevalenceProblem
+from cann_health.fitting.prevalence.problem import PrevalenceProblem
 from cann_health.likelihoods.prevalence import Deviation
 from cann_health.models.base import IntensityModel
 

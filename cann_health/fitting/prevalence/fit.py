@@ -1,4 +1,4 @@
-"""Fits to cross-sections (Park and Sherris, 2023), and the recalibration of a combined model to them."""
+"""From cross-sections to a log-linear model, or to a combined model that is recalibrated to them."""
 
 import copy
 from collections.abc import Mapping
@@ -15,11 +15,11 @@ from cann_health.errors import DataError, listing, unknown, warn
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job
 from cann_health.fitting.options import Options, option_names
-from cann_health.fitting.prevalence_constraints import rules_from
-from cann_health.fitting.prevalence_problem import PrevalenceProblem
-from cann_health.fitting.prevalence_search import BINDS, MET, Bounds, Search
-from cann_health.fitting.prevalence_sensitivity import determination
-from cann_health.fitting.prevalence_start import rough_log_intensity
+from cann_health.fitting.prevalence.constraints import rules_from
+from cann_health.fitting.prevalence.problem import PrevalenceProblem
+from cann_health.fitting.prevalence.rough import rough_log_intensity
+from cann_health.fitting.prevalence.search import BINDS, MET, Bounds, Search
+from cann_health.fitting.prevalence.sensitivity import determination
 from cann_health.fitting.start import adopt_networks, matching_transitions, start_log_intensity
 from cann_health.likelihoods.prevalence import Deviation
 from cann_health.models.base import IntensityModel

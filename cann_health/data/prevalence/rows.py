@@ -1,4 +1,4 @@
-"""What the files of prevalence, population and mortality share: labels, totals, ages, and a full grid of cells."""
+"""What the files of prevalence, population and mortality share: labels, totals and ages."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cann_health.data.age_groups import age_spans
 from cann_health.data.files import FileOptions, Source
 from cann_health.data.headers import fold
-from cann_health.data.limits import OLDEST_AGE, check_cells
 from cann_health.data.spelling import as_text
 from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError, listing, unknown
@@ -22,14 +22,6 @@ _TOTAL = re.compile(
     r"(grand |sub-?)?total( .*)?|all( ages| persons| people| sexes| states)?|both( sexes)?|persons|overall"
     r"|ensemble|tous|insgesamt|gesamt|合计|总计"
 )
-_UNIT = re.compile(r"\b(aged?|years?|yrs?|old|ans?|de|jahre)\b|^y(?=\d)|岁|^'")
-_PLAIN = re.compile(r"\d+(?:[.,]\d+)?(?:e[+-]?\d+)?")
-_OPEN = re.compile(
-    r"(?:>=|≥|y_ge) ?(\d+)|\[(\d+) ?[,;] ?\+?(?:inf|∞)[\])\[]"
-    r"|(\d+) ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more)|(?:et|ou) plus|und älter|及?以上)"
-)
-_HALF_OPEN = re.compile(r"\[(\d+) ?[,;] ?(\d+)[)\[]")
-_CLOSED = re.compile(r"\[?(\d+) ?(?:[-–—−~]|to|à|bis) ?(\d+)\]?|\[(\d+) ?[,;] ?(\d+)\]")
 
 
 @dataclass(frozen=True)
@@ -102,7 +94,7 @@ class Layout:
             _refuse_totals(table, name)
         table = self._recoded(table, "year")
         frame = pd.DataFrame({"year": table.complete("year", table.numbers("year"))})
-        frame["age"], frame["end"] = _age_spans(table)
+        frame["age"], frame["end"] = age_spans(table, ", or map it, as in labels={'age': {'under 5': '0-4'}}")
         for name in self.covariates:
             frame[name] = table.complete(name, table.covariate(name, category=name in self.categories))
         if "state" in table:
@@ -167,29 +159,6 @@ def _check_states(table: Table, frame: pd.DataFrame, living: Collection[str]) ->
         table.refuse("state", strange, "is not a living state of the graph", remedy)
 
 
-def _age_spans(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    codes, texts = pd.factorize(table.complete("age", table.texts("age")))
-    first, end = np.array([_age_span(text) for text in texts])[codes].T
-    table.refuse(
-        "age",
-        ~(first <= OLDEST_AGE) | (end <= first),
-        "is not an age or an age group",
-        "Write it as 67, 65-69, [65,70) or 85+, or map it, as in labels={'age': {'under 5': '0-4'}}.",
-    )
-    return first, end
-
-
-def _age_span(written: str) -> tuple[float, float]:
-    text = " ".join(_UNIT.sub("", fold(written)).split())
-    if _PLAIN.fullmatch(text):
-        return float(text.replace(",", ".")), np.nan
-    for pattern, beyond in ((_OPEN, np.inf), (_HALF_OPEN, 0), (_CLOSED, 1)):
-        if match := pattern.fullmatch(text):
-            bounds = [float(bound) for bound in match.groups() if bound]
-            return bounds[0], bounds[-1] + beyond
-    return np.nan, np.nan
-
-
 def require_single_ages(rows: Rows, remedy: str) -> None:
     age, end = rows.frame["age"], rows.frame["end"]
     grouped = (age % 1 != 0) | (np.isfinite(end) & (end != age + 1))
@@ -218,66 +187,3 @@ def refuse_summed_level(rows: Rows, people: np.ndarray) -> None:
                 total = (rows.frame[name] == level).to_numpy()
                 problem = "has a total (the sum of its other levels) mixed in with its parts"
                 rows.table.refuse(name, total, problem, _leave_out(name, as_text(level)))
-
-
-def describe_cell(profiles: pd.DataFrame, year: float, profile: int, age: float | None = None) -> str:
-    ages = [] if age is None else [f"age {age:g}"]
-    levels = [f"{name} = {as_text(value)}" for name, value in profiles.iloc[profile].items()]
-    return ", ".join([f"year {year:g}", *ages, *levels])
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Every year, profile of covariates and single age. Arrays over it are (years, profiles, ages)."""
-
-    years: np.ndarray
-    profiles: pd.DataFrame
-    ages: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.years), len(self.profiles), len(self.ages)
-
-    def cells(self) -> pd.DataFrame:
-        """Year, age and covariates of each cell, in the order of a flattened array."""
-        year, profile, age = np.indices(self.shape).reshape(3, -1)
-        times = pd.DataFrame({"year": self.years[year], "age": self.ages[age]})
-        return pd.concat([times, self.profiles.iloc[profile].reset_index(drop=True)], axis="columns")
-
-    def describe(self, cell: Sequence[int]) -> str:
-        return describe_cell(self.profiles, self.years[cell[0]], cell[1], self.ages[cell[2]])
-
-    def locate(self, rows: Rows) -> np.ndarray:
-        """(3, rows): the year, profile and age of each row, with -1 for any that is off the grid."""
-        year = pd.Index(self.years.round(6)).get_indexer(rows.frame["year"].round(6))
-        return np.stack([year, rows.profile_of(self.profiles), pd.Index(self.ages).get_indexer(rows.frame["age"])])
-
-    def holds(self, rows: Rows) -> np.ndarray:
-        """Whether each row is on the grid."""
-        return self.locate(rows).min(0) >= 0
-
-    def gather(self, rows: Rows, values: np.ndarray) -> np.ndarray:
-        """The sum of the rows' values in each cell. It is NaN where there is no row, and NaN values are no rows."""
-        check_cells(rows.name, int(np.prod(self.shape)))
-        position = self.locate(rows)
-        kept = (position >= 0).all(0) & ~np.isnan(values)
-        sums = np.full(self.shape, np.nan)
-        sums[tuple(position[:, kept])] = 0.0
-        np.add.at(sums, tuple(position[:, kept]), values[kept])
-        return sums
-
-    def refuse_gaps(self, name: str, missing: np.ndarray) -> None:
-        if not missing.any():
-            return
-        first = np.argwhere(missing)[0]
-        if missing[first[0]].all():
-            absent = listing(f"{year:g}" for year in self.years[missing.all((1, 2))])
-            raise DataError(
-                f"{name} has no rows for {absent}. It must cover every year from {self.years[0]:g} to "
-                f"{self.years[-1]:g}: add them, or leave surveys out with labels={{'year': {{year: None}}}}."
-            )
-        more = f", nor for {missing.sum() - 1:,} more cells" if missing.sum() > 1 else ""
-        raise DataError(
-            f"{name} has a gap in age: there is no row for {self.describe(first)}{more}. Cohorts are followed "
-            "through every single age: add the rows, or narrow the range with ages=[youngest, oldest]."
-        )

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cann_health.data.prevalence_files import Grid, Rows, describe_cell
+from cann_health.data.prevalence.grid import Grid, describe_cell
+from cann_health.data.prevalence.rows import Rows
 from cann_health.errors import DataError, listing
 
 AMOUNTS = ("prevalence", "weight", "population")
@@ -32,7 +33,7 @@ Surveys = dict[tuple[float, int], Survey]
 
 
 def read_surveys(
-    rows: Rows, living: Sequence[str], profiles: pd.DataFrame, age_groups: Sequence[int] | None
+    rows: Rows, living: Sequence[str], profiles: pd.DataFrame, age_groups: Sequence[float] | None
 ) -> Surveys:
     """The checked shares of a file of prevalence, of counts, or of weighted records."""
     table = rows.table
@@ -81,7 +82,7 @@ def read_surveys(
     return surveys
 
 
-def _pooled(rows: Rows, frame: pd.DataFrame, amount: str, age_groups: Sequence[int]) -> pd.DataFrame:
+def _pooled(rows: Rows, frame: pd.DataFrame, amount: str, age_groups: Sequence[float]) -> pd.DataFrame:
     if amount == "prevalence":
         raise DataError(f"age_groups pools records or counts, and {rows.name} holds shares. Remove age_groups.")
     bounds = np.array([*age_groups, np.inf])
@@ -89,7 +90,7 @@ def _pooled(rows: Rows, frame: pd.DataFrame, amount: str, age_groups: Sequence[i
     remedy = "Choose age_groups that begin where the file's groups do."
     rows.table.refuse("age", (frame["end"] > bounds[group + 1]).to_numpy(), "spans two of age_groups", remedy)
     if (group < 0).all():
-        raise DataError(f"{rows.name}: everyone is younger than age_groups={list(age_groups)}. Lower them.")
+        raise DataError(f"{rows.name}: everyone is younger than the first of age_groups. Lower it.")
     return frame.assign(age=bounds[group], end=bounds[group + 1])[group >= 0]
 
 

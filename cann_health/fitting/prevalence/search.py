@@ -14,9 +14,9 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from cann_health.fitting.prevalence_constraints import Rule
-from cann_health.fitting.prevalence_descent import least_squares
-from cann_health.fitting.prevalence_problem import PrevalenceProblem
+from cann_health.fitting.prevalence.constraints import Rule
+from cann_health.fitting.prevalence.descent import least_squares
+from cann_health.fitting.prevalence.problem import PrevalenceProblem
 
 MET = 1e-6
 """A slack above minus this is met."""

@@ -1,12 +1,9 @@
-"""Where a fit to cross-sections begins: a model, a name, or rough values from the data."""
+"""The model that ``start`` names: a saved one, a published one, or Sherris and Wei's starting values."""
 
 from pathlib import Path
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from cann_health.data.prevalence import Prevalence
 from cann_health.errors import unknown
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
@@ -61,31 +58,3 @@ def _sherris_wei() -> LogLinear:
     model = LogLinear(StateSpace(_SHERRIS_WEI), variables, columns, [range(4)] * len(estimates))
     model.about = {"model": SHERRIS_WEI, "citation": _CITATION}
     return model.with_weights(estimates.flatten())
-
-
-def rough_log_intensity(data: Prevalence) -> Tensor:
-    """Log intensities (years, profiles, ages, transitions) of the right order of magnitude.
-
-    Overall mortality is the data's, and it is twice as high outside the state that is commonest at the youngest
-    age. People enter a living state at a fifth of its share a year.
-    """
-    states, shares = data.states, data.shares
-    living = len(states.living)
-    relative = np.where(np.arange(living) == shares[:, :, 0].sum((0, 1)).argmax(), 1.0, 2.0)
-    baseline = _overall_hazard(data) / (shares @ relative)
-    rates = [
-        0.2 * shares[..., target] + 0.001 if target < living else baseline * relative[origin] / len(states.absorbing)
-        for origin, target in zip(states.origins, states.targets, strict=True)
-    ]
-    return torch.from_numpy(np.log(np.stack(rates, axis=-1)))
-
-
-def _overall_hazard(data: Prevalence) -> np.ndarray:
-    """By profile and age, over all years: from the death rates, or else from the shrinking of the cohorts."""
-    totals = data.people.sum(-1)
-    if data.mortality is not None:
-        dying = np.nanmean(data.mortality, axis=0)
-    else:
-        dying = 1 - totals[1:, :, 1:].sum(0) / np.maximum(totals[:-1, :, :-1].sum(0), 1e-12)
-        dying = np.pad(dying[:, :-1] if data.open_age and dying.shape[1] > 1 else dying, [(0, 0), (0, 2)], "edge")
-    return -np.log1p(-dying[:, : totals.shape[-1]].clip(1e-3, 0.9))
