@@ -62,6 +62,11 @@ class Adl:
                 f"The adl thresholds give {len(self.threshold) + 1} living states, and the graph has "
                 f"{len(living)}. Give one threshold for each living state after the first."
             )
+        if graph and not graph.reachable[0, : len(living)].all():
+            raise DataError(
+                f"adl takes the living states in rising order of limitation, and the graph begins with {living[0]!r}, "
+                "which does not lead to the others. List the transitions out of the healthiest state first."
+            )
         limited, unknown = np.nansum(answers, axis=1), np.isnan(answers).sum(axis=1)
         least, most = (np.searchsorted(self.threshold, count, side="right") for count in (limited, limited + unknown))
         states = np.where(least == most, np.array(living, dtype=object)[least], ALIVE)

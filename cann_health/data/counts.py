@@ -122,7 +122,8 @@ def read_counts(
 
     Args:
         source: A path or a DataFrame. A column ``year`` is used if it is there.
-        states: The graph. Without it, the transitions in the data make the graph, in their order.
+        states: The graph. Without it, the transitions in the data make the graph. Its first state is the one
+            that leads to the most others, or among equals has the most exposure.
         covariates: Further columns. Numbers stay numbers and text is a category.
         categories: Covariates that are categories although they look like numbers.
         columns: ``{our name: your header}``.
@@ -200,12 +201,26 @@ def _long_records(table: Table, graph: StateSpace | None) -> tuple[StateSpace, p
     check_states(table.name, len(set(target)))
     table.refuse("to", origin == target, "is the same as 'from'", "Staying is not a transition: remove those rows.")
     codes, found = pd.factorize(origin + ARROW + target)
-    graph = graph or StateSpace(found)
+    graph = graph or _found_graph(found, pd.Series(table.amounts("exposure")).groupby(codes).sum().to_numpy())
     transition = pd.Index(graph.transitions).get_indexer(found)[codes]
     strange = [name for name in found if name not in graph.transitions]
     remedy = f"The graph has {listing(graph.transitions, most=20)}. Add to it, or remove those rows."
     table.refuse("to", transition < 0, f"gives {listing(strange)}, which the graph lacks,", remedy)
     return graph, _amounts(table, "events", "exposure", transition)
+
+
+def _found_graph(transitions: Sequence[str], exposure: np.ndarray) -> StateSpace:
+    """The transitions in the file's order, but for those out of the state where lives begin, which come first.
+
+    Answers start from the first state, and a sorted file would put "disabled" before "healthy". Lives are taken
+    to begin in the state that leads to the most others; among equals, in the one with the most ``exposure``.
+    """
+    graph = StateSpace(transitions)
+    leads_to = graph.reachable.sum(1)[graph.origins]
+    first = graph.origins[np.lexsort((-exposure, -leads_to))[0]]
+    if first == 0:
+        return graph
+    return StateSpace(graph.transitions[at] for at in np.argsort(np.not_equal(graph.origins, first), kind="stable"))
 
 
 def _wide_records(

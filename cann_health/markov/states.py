@@ -24,6 +24,9 @@ class StateSpace:
     def __init__(self, transitions: Iterable[str]) -> None:
         if isinstance(transitions, str):
             transitions = [transitions]
+        # A set would make the first state, from which answers start, differ from one run to the next.
+        if isinstance(transitions, set | frozenset) or not isinstance(transitions, Iterable):
+            raise DataError(f"The state graph is a list of transitions, such as ['alive->dead']; got {transitions!r}.")
         names = tuple(_tidy(transition) for transition in transitions)
         if not names:
             raise DataError("The state graph is empty. Give at least one transition, such as 'alive->dead'.")

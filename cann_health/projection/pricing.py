@@ -117,7 +117,8 @@ def premiums(
 def _care_states(states: StateSpace, care: str | Sequence[str] | None) -> np.ndarray:
     if care is not None:
         return membership(states, "care", care)
-    if len(states.living) > 2:
+    # A second state that the first cannot lead to is not one of care: the graph lists them the other way round.
+    if len(states.living) > 2 or not states.reachable[0, len(states.living) - 1]:
         raise DataError(f"Say in which states care is paid: pass care=[...], from {', '.join(states.living)}.")
     return np.arange(len(states.living)) == 1
 

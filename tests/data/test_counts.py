@@ -121,3 +121,12 @@ def test_a_common_mistake_is_refused_with_its_remedy(table, options, cause):
 def test_a_level_that_may_sum_the_others_is_reported():
     with pytest.warns(DataWarning, match="'sex' has a level 'Total'"):
         read_counts(TABLE.assign(sex=["F", "Total", "M", "Total"]), covariates=["sex"])
+
+
+@pytest.mark.parametrize("recovery", [False, True])
+def test_lives_begin_in_the_same_state_when_a_file_is_sorted(recovery):
+    rows = [("disabled", "dead", 50), ("healthy", "dead", 900), ("healthy", "disabled", 900)]
+    rows += [("disabled", "healthy", 50)] * recovery
+    counts = read_counts(pd.DataFrame(rows, columns=["from", "to", "exposure"]).assign(events=5, age=80))
+    assert counts.states.living == ("healthy", "disabled")
+    assert counts.exposure[0, counts.states.transition_position("disabled->dead")] == 50

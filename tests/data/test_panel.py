@@ -253,3 +253,15 @@ def test_the_audit_bands_a_continuous_covariate_and_needs_no_cell_per_person(mon
     found = audit["Events and exposure by covariate and age"].to_numpy().tolist()
     assert found[:3] == [["x", "0 to 19", "60", 0, 20], ["x", "0 to 19", "61", 20, 20], ["x", "20 to 39", "60", 0, 20]]
     assert len(found) == 10
+
+
+def test_limitations_are_not_read_into_a_graph_that_lists_the_disabled_first():
+    visits = pd.DataFrame({"id": 1, "age": [70, 72], "bath": 0, "dress": 0})
+    with pytest.raises(DataError, match="healthiest state first"):
+        read_panel(visits, ["disabled->dead", "healthy->disabled", "healthy->dead"], adl=["bath", "dress"])
+
+
+def test_ages_of_counts_are_a_range_and_not_bands():
+    panel = read_panel(pd.DataFrame({"id": 1, "age": [70, 82], "state": ["well", "dead"]}), ["well->dead"])
+    with pytest.raises(DataError, match="ages takes two numbers"):
+        panel.to_counts(ages=[65, 75, 85])

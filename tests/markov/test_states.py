@@ -22,3 +22,9 @@ def test_reachability_follows_chains_and_not_their_reverse():
 def test_a_malformed_graph_is_refused(transitions, cause):
     with pytest.raises(ch.DataError, match=cause):
         ch.StateSpace(transitions)
+
+
+@pytest.mark.parametrize("given", [{"well->ill", "ill->well"}, None])
+def test_a_graph_must_be_listed_in_order(given):
+    with pytest.raises(ch.DataError, match="is a list of transitions"):
+        ch.StateSpace(given)

@@ -95,3 +95,9 @@ def test_someone_in_care_for_good_has_no_level_premium(illness_death):
 def test_bad_terms_are_refused(change, message):
     with pytest.raises(ch.DataError, match=message):
         price(ch.published("park_static"), covariates={"female": 0}, **{"care": "disabled", **change})
+
+
+def test_care_is_not_paid_to_the_healthy_because_the_graph_lists_them_second(formula):
+    model = formula({"disabled->dead": 0.3, "healthy->disabled": 0.05, "healthy->dead": 0.1})
+    with pytest.raises(ch.DataError, match="in which states care is paid"):
+        premiums(model, 65, state="healthy", interest=0)
