@@ -86,14 +86,16 @@ def price(run: Run, **keys: Any) -> None:
     table = premiums(model, **_arguments(run, model, keys))
     _report(run, "premiums", table, f"Net premiums at {keys['interest'] * 100:g}% interest")
     products = table["product"].nunique()
+    if keys["care"] is None and products > 1:
+        run.say(f"Care is paid in the state {model.states.living[1]!r}; task.care chooses another.")
     shown = table.head(figures.MOST_BARS * products)
     bars = figures.premium_figure(shown, figures.profile_labels(shown, _columns_before(table, "product")))
     run.figure("premiums", bars, _first("Single premiums", len(shown) // products, len(table) // products), "answer")
 
 
-def sullivan(run: Run, path: str, columns: Mapping[str, str] | None) -> None:
+def sullivan(run: Run, path: str, **options: Any) -> None:
     run.report.source = path
-    run.table("sullivan", life_table.sullivan(path, columns=columns), "Health expectancy by Sullivan's method")
+    run.table("sullivan", life_table.sullivan(path, **options), "Health expectancy by Sullivan's method")
 
 
 def _arguments(run: Run, model: IntensityModel, keys: dict[str, Any], averaging: bool = False) -> dict[str, Any]:
@@ -135,11 +137,14 @@ def _read_profiles(model: IntensityModel, path: str, averaging: bool) -> pd.Data
     needed = [] if averaging else [name for name in model.variables.covariates if name in model.uses]
     optional = [name for name in dict.fromkeys(["age", "year", "state", *model.variables.names]) if name not in needed]
     table = read_table(path, needed, optional)
-    labelled = {"state", *(variable.name for variable in model.variables if variable.kind == "category")}
-    names = [name for name in [*optional, *needed] if name in table]
-    return pd.DataFrame(
-        {name: table.complete(name, table.covariate(name, category=name in labelled)) for name in names}
-    )
+    levels = {"state": model.states.living, **{variable.name: variable.levels for variable in model.variables}}
+    profiles = {
+        name: table.complete(name, table.labels(name, levels[name]) if levels.get(name) else table.covariate(name))
+        for name in [*optional, *needed]
+        if name in table
+    }
+    table.ledger.close(table.lines)
+    return pd.DataFrame(profiles)
 
 
 def _report(run: Run, name: str, table: pd.DataFrame, title: str) -> None:

@@ -5,29 +5,43 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from cann_health.data.files import Source
+from cann_health.data.age_groups import age_spans
+from cann_health.data.files import FileOptions, Source
 from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError
 
 _MORTALITY = ["survivors", "person_years", "death_rate", "deaths", "population"]
 
 
-def sullivan(source: Source, *, columns: Mapping[str, str | None] | None = None) -> pd.DataFrame:
+def sullivan(
+    source: Source,
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
     """Years to be lived from each ``age``: ``healthy``, ``unhealthy``, their ``total`` and the ``healthy_share``.
 
-    A row of the source is the ages from its ``age`` to the next row's, and the last row is open-ended. It has the
-    ``prevalence`` of ill health, and mortality as a life table's ``survivors`` and ``person_years``, or else as a
-    ``death_rate``, or else as ``deaths`` and ``population``. From rates, deaths fall on average mid-way through
-    a row. With the survey's ``sample_size`` at each age there is also the ``std_error`` of the healthy years.
+    A row of the source is the ages from its ``age`` to the next row's, and the last row is open-ended. Groups may
+    be written out, as 65-69 and 85+. A row has the ``prevalence`` of ill health, and mortality as a life table's
+    ``survivors`` and ``person_years``, or else as a ``death_rate``, or else as ``deaths`` and ``population``. From
+    rates, deaths fall on average mid-way through a row. With the survey's ``sample_size`` at each age there is also
+    the ``std_error`` of the healthy years. The options are those of the readers.
 
     Prevalence reflects past incidence, so this equals a period ``life_expectancy`` only if the rates were steady.
     """
-    table = read_table(source, ["age", "prevalence"], [*_MORTALITY, "sample_size"], columns=columns)
-    age, prevalence = table.complete("age", table.ages("age")), table.amounts("prevalence")
+    options = FileOptions(encoding=encoding, decimal=decimal, sheet=sheet)
+    table = read_table(source, ["age", "prevalence"], [*_MORTALITY, "sample_size"], columns=columns, options=options)
+    (age, end), prevalence = age_spans(table), table.amounts("prevalence")
     rising = "Give one life table, with each age once and in order."
     table.refuse("age", np.diff(age, prepend=-1) <= 0, "is not above the age before it", rising)
+    parted = ~np.isnan(end) & (end != np.append(age[1:], np.inf))
+    remedy = "Each group must end where the next begins, and the last must be open, as in 80-84 and 85+."
+    table.refuse("age", parted, "leaves a gap or an overlap", remedy)
     table.refuse("prevalence", prevalence > 1, "is above 1", "Give shares, not percentages.")
     survivors, person_years = _life_table(table, np.diff(age))
+    table.ledger.close(table.lines)
 
     def ahead(values: np.ndarray) -> np.ndarray:
         return values[::-1].cumsum()[::-1] / survivors
@@ -43,7 +57,12 @@ def sullivan(source: Source, *, columns: Mapping[str, str | None] | None = None)
 
 def _life_table(table: Table, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if "survivors" in table and "person_years" in table:
-        return _positive(table, "survivors"), _positive(table, "person_years")
+        survivors, person_years = _positive(table, "survivors"), _positive(table, "person_years")
+        # The margin is for a table that was printed in whole numbers.
+        too_many = np.append(person_years[:-1] > widths * (1.01 * survivors[:-1] + 1), False)
+        remedy = "Give the years lived within the row's ages (Lx, not Tx), on the same radix as the survivors."
+        table.refuse("person_years", too_many, "is more than the survivors could live", remedy)
+        return survivors, person_years
     if "death_rate" in table:
         column, rate = "death_rate", table.amounts("death_rate")
     elif "deaths" in table and "population" in table:

@@ -2,3 +2,7 @@
 _target_: cann_health.cli.answers.sullivan
 path: ???  # age, prevalence, and death_rate, or deaths and population, or survivors and person_years
 columns: null  # {our name: your header}
+
+encoding: null
+decimal: null
+sheet: null

@@ -50,7 +50,7 @@ def test_probabilities_of_a_saved_model_are_parks(run, tmp_path):
 
 
 def test_simulate_reads_profiles_from_a_file_and_writes_the_paths(run, tmp_path):
-    (tmp_path / "people.csv").write_text("age,state,female\n65,healthy,1\n80.5,disabled,0\n")
+    (tmp_path / "people.csv").write_text("age,state,female\n65,Healthy,1\n80.5,disabled,0\n")
     table = run("simulation", "task=simulate", FU, f"task.profiles={tmp_path / 'people.csv'}", "task.lives=2000")
     total = table[table["statistic"] == "total"].iloc[0]
     assert abs(total["mean"] - TOTAL) < 4 * total["std_error"]

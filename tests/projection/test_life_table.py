@@ -28,6 +28,13 @@ def test_abridged_table_equals_the_sums_by_hand():
     assert table["std_error"][0] == pytest.approx(np.sqrt((8**2 * 0.09 + 3**2 * 0.25) / 100))
 
 
+def test_written_age_groups_stand_at_their_first_age_and_a_total_is_reported(tmp_path):
+    (tmp_path / "table.csv").write_text("age;death_rate;prevalence\n60-69;0,05;0,1\n70+;0,2;0,5\nTotal;0,1;0,2\n")
+    with pytest.warns(ch.DataWarning, match="row of totals"):
+        table = sullivan(tmp_path / "table.csv", decimal=",")
+    np.testing.assert_allclose(table[["age", "total"]], [[60, 11], [70, 5]])
+
+
 def test_sullivan_equals_the_multistate_expectancy_under_steady_rates():
     model, woman = ch.published("fu_hrs_static"), {"age": 65, "covariates": {"female": 1}, "max_age": 115}
     curves = occupancy(model, **woman)
@@ -49,6 +56,9 @@ def test_sullivan_equals_the_multistate_expectancy_under_steady_rates():
         (SMALL.assign(prevalence=[10, 50]), "not percentages"),
         (SMALL.assign(age=60), "each age once"),
         (SMALL.assign(death_rate=[50, 200]), "nobody alive"),
+        (SMALL.assign(age=["60-64", "70+"]), "gap or an overlap"),
+        (SMALL.assign(age=["60-69", "70-79"]), "last must be open"),
+        (SMALL.assign(survivors=[1000, 600], person_years=[11000, 3000]), "Lx, not Tx"),
         (SMALL.drop(columns="death_rate"), "no mortality"),
     ],
 )
