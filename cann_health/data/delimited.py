@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
@@ -40,6 +40,11 @@ class Cells:
     """What ``lines`` counts: the lines of a text file, or rows."""
     separator: str | None = None
     value_labels: dict[str, dict[object, str]] = field(default_factory=dict)
+
+    def only(self, kept: np.ndarray) -> "Cells":
+        """The rows under a mask."""
+        columns = {header: stored[kept].reset_index(drop=True) for header, stored in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[kept])
 
 
 def read_delimited(name: str, content: bytes, wanted: Collection[str], encoding: str | None) -> Cells:

@@ -39,7 +39,8 @@ def whole_range(option: str, given: Any, example: str, *, fewest: int = 1) -> tu
 def settings(option: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
     """A mapping that has each required key, and no key that is unknown."""
     if not isinstance(given, Mapping) or any(key not in given for key in required):
-        raise DataError(f"{option} needs a mapping with the keys {listing(required)}, and got {given!r}.")
+        keys = f"the keys {listing(required)}" if required else f"keys from {listing(optional)}"
+        raise DataError(f"{option} needs a mapping with {keys}, and got {given!r}.")
     for key in given:
         require_choice(f"key of {option}", key, [*required, *optional])
     return {key: value for key, value in given.items() if value is not None or key in required}

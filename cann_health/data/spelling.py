@@ -20,7 +20,10 @@ YES_NO = {
 }
 EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 """Such as 1.234: a little over one, or over a thousand."""
-TOTAL = re.compile(r"(?:grand )?totals?:?|all|both(?: sexes)?|sum|gesamt|insgesamt|ensemble|合计|总计")
+TOTAL = re.compile(
+    r"(?:grand |sub-?)?totals?(?::| .*)?|all(?: ages| persons| people| sexes| states)?|both(?: sexes)?|persons|overall"
+    r"|sum|ensemble|tous|insgesamt|gesamt|合计|总计"
+)
 """What a folded label says on a row that sums others."""
 
 _MONTHS = {

@@ -28,6 +28,8 @@ from cann_health.errors import DataError, listing, unknown
 
 _TEST_WORDS = {"test": 1.0, "holdout": 1.0, "train": 0.0, "training": 0.0, "learn": 0.0}
 _RANGE = r"^\s*\d+\s*(?:-|–|to)\s*\d+\s*$"
+# Narrower than spelling.TOTAL, since a row is left out on this word alone.
+_CLOSING_TOTAL = re.compile("(?:grand )?totals?:?|合计|总计")
 _DAY_ZERO = {"excel": "1899-12-30", "stata": "1960-01-01"}
 
 
@@ -349,10 +351,7 @@ def _data_rows(cells: Cells, ledger: Ledger) -> Cells:
     ledger.omit(cells.lines[is_header], "repeat of the header")
     ledger.omit(cells.lines[is_note], "note under the table")
     kept = (filled > 0) & ~is_header & ~is_note & ~is_total
-    if kept.all():
-        return cells
-    columns = {header: stored[kept].reset_index(drop=True) for header, stored in cells.columns.items()}
-    return replace(cells, columns=columns, lines=cells.lines[kept])
+    return cells if kept.all() else cells.only(kept)
 
 
 def _closing_total(cells: Cells, filled: np.ndarray) -> np.ndarray:
@@ -360,11 +359,7 @@ def _closing_total(cells: Cells, filled: np.ndarray) -> np.ndarray:
     mask, rows = np.zeros(len(filled), dtype=bool), np.flatnonzero(filled)
     for stored in cells.columns.values() if len(rows) > 2 else ():
         label = stored.iloc[rows[-1]]
-        if (
-            isinstance(label, str)
-            and re.search("total|合计|总计", fold(label))
-            and spelling.TOTAL.fullmatch(fold(label))
-        ):
+        if isinstance(label, str) and _CLOSING_TOTAL.fullmatch(fold(label)):
             mask[rows[-1]] |= (stored == label).sum() == 1
     return mask
 

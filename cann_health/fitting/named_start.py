@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from cann_health.errors import unknown
+from cann_health.errors import DataError, unknown
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
 from cann_health.models.design import INTERCEPT, Column
@@ -36,8 +36,10 @@ _CITATION = (
 
 def named_start(start: IntensityModel | str | Path | None) -> IntensityModel | None:
     """The model itself, that of a saved folder, a published one, or the Sherris-Wei starting values."""
-    if not isinstance(start, str | Path):
+    if start is None or isinstance(start, IntensityModel):
         return start
+    if not isinstance(start, str | Path):
+        raise DataError(f"start takes a model, its folder or a published name, and got {type(start).__name__}.")
     if isinstance(start, Path) or Path(start).exists() or len(Path(start).parts) > 1:
         return load(start)
     if start == SHERRIS_WEI:

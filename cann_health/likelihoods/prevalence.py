@@ -28,7 +28,7 @@ class Deviation:
         self.observed = _proportions(self.people)
         compared = torch.from_numpy(data.observed)[:, None, None, None].expand_as(self.observed)
         divisor = self.observed ** POWERS[kind]
-        self.empty = int((compared & (divisor == 0)).sum())
+        self.empty = int((compared & (divisor == 0))[1:].sum())
         """Cells that are left out because nobody was observed in them."""
         self.scale = torch.where(compared & (divisor > 0), divisor.rsqrt(), 0.0)
 

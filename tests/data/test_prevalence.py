@@ -130,4 +130,5 @@ def test_a_last_age_that_holds_everyone_older_must_say_so():
     population = census().assign(population=lambda rows: np.where(rows["age"] == 69, 5000.0, 1000.0))
     with pytest.raises(ch.DataError, match="seems to hold everyone older"):
         read(survey(), population=population)
-    assert read(survey(), population={"path": population, "open_age": True}).open_age
+    with pytest.warns(ch.DataWarning, match=r"36% of the people are in the open age 69\+"):
+        assert read(survey(), population={"path": population, "open_age": True}).open_age

@@ -138,10 +138,11 @@ def test_constraints_that_the_truth_meets_change_nothing(data, truth):
     assert set(statuses(model)["status"]) == {"holds"}
 
 
-def test_constraints_that_conflict_are_reported_as_failed(data):
+def test_constraints_that_conflict_are_reported_as_failed(truth):
+    data = cross_sections(truth, range(79, 83), range(2000, 2003))
     rules = [{"age": 80, "year": 2000, "low": 0.3}, {"age": 80, "year": 2000, "high": 0.1}]
     with pytest.warns(ch.DataWarning, match="fails these constraints"):
-        model = ch.fit(data, "static", constraints={"mortality": rules})
+        model = ch.fit(data, "static", terms=[], constraints={"mortality": rules})
     assert "fails" in set(statuses(model)["status"])
 
 
@@ -177,6 +178,7 @@ def test_the_life_table_of_a_steady_population_is_near_its_models_expectancy(dat
         ("static", {"bounds": 0.3}, "around a start"),
         ("static", {"deviation": "chi"}, "Unknown deviation"),
         ("static", {"ridge": 1}, "Unknown option"),
+        ("static", {"start": ["park_static"]}, "start takes a model"),
         ("static", {"start": "park_statik"}, "Did you mean 'park_static'"),
         ("static", {"constraints": {"order": ["dead->healthy < healthy->dead"]}}, "cannot happen"),
         ("static", {"constraints": {"order": ["healthy > dead"]}}, "looks like"),
@@ -187,3 +189,8 @@ def test_the_life_table_of_a_steady_population_is_near_its_models_expectancy(dat
 def test_bad_options_are_refused(data, name, options, message):
     with pytest.raises(ch.DataError, match=message):
         ch.fit(data, name, **options)
+
+
+def test_two_years_show_no_trend(truth):
+    with pytest.raises(ch.DataError, match="no trend"):
+        ch.fit(cross_sections(truth, range(70, 75), [2000, 2001]), "trend")

@@ -22,13 +22,14 @@ from cann_health.data.prevalence.rows import (
 )
 from cann_health.data.prevalence.sections import Prevalence
 from cann_health.data.prevalence.shares import AMOUNTS, interpolate, read_surveys
-from cann_health.errors import DataError, listing
+from cann_health.errors import DataError, listing, warn
 from cann_health.markov.states import StateSpace
 
 _FILE_OPTIONS = ("encoding", "decimal", "sheet")
 _OWN_NAMES = ("population", "prevalence", "rate", "probability", "end", "part", "amount", "line", "profile", "people")
 # A last age that outnumbers the one before it by this much, year after year, holds everyone older too.
 _OPEN_RATIO = 1.25
+_LARGE_OPEN_SHARE = 0.01
 
 
 def read_prevalence(
@@ -87,6 +88,12 @@ def read_prevalence(
             require_whole("Each of age_groups", first, 0)
         grid, people, open_age = _from_surveys(rows, census, graph, span, groups, own.get("open_age"))
         observed, others["population"] = None, census.table.ledger
+    if open_age and (share := people[:, :, -1].sum() / people.sum()) > _LARGE_OPEN_SHARE:
+        warn(
+            f"{rows.name}: {share:.0%} of the people are in the open age {grid.ages[-1]:g}+, and all of them meet the "
+            f"intensities of age {grid.ages[-1]:g}. That distorts a fit, and lets too many survive in a projection. "
+            f"Give single ages further up, or stop below it with ages=[{grid.ages[0]:g}, {grid.ages[-1] - 1:g}]."
+        )
     dying = None
     if mortality is not None:
         rates, own = _other_file("mortality", mortality, layout, ["probability", "rate"], "age_at", rows)

@@ -1,6 +1,5 @@
 """What the files of prevalence, population and mortality share: labels, totals and ages."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,17 +10,12 @@ import pandas as pd
 from cann_health.data.age_groups import age_spans
 from cann_health.data.files import FileOptions, Source
 from cann_health.data.headers import fold
-from cann_health.data.spelling import as_text
+from cann_health.data.spelling import TOTAL, as_text
 from cann_health.data.table import Table, read_table
 from cann_health.errors import DataError, listing, unknown
 
 Labels = Mapping[str, Mapping[Any, Any]]
 """For a column, what each of its labels stands for. None leaves the label's rows out."""
-
-_TOTAL = re.compile(
-    r"(grand |sub-?)?total( .*)?|all( ages| persons| people| sexes| states)?|both( sexes)?|persons|overall"
-    r"|ensemble|tous|insgesamt|gesamt|合计|总计"
-)
 
 
 @dataclass(frozen=True)
@@ -117,8 +111,7 @@ class Layout:
         if not kept.any():
             raise DataError(f"{table.name}: labels leaves out every row. Map fewer labels to None.")
         table.ledger.omit(table.lines[~kept], "mapped to None in labels", expected=True)
-        columns = {header: stored[kept].reset_index(drop=True) for header, stored in table.cells.columns.items()}
-        return replace(table, cells=replace(table.cells, columns=columns, lines=table.lines[kept]))
+        return replace(table, cells=table.cells.only(kept))
 
     def _recoded(self, table: Table, column: str) -> Table:
         meanings = self._meanings(column)
@@ -131,7 +124,7 @@ class Layout:
 
 
 def _totals(labels: Collection[Any]) -> list[str]:
-    return [label for label in labels if isinstance(label, str) and _TOTAL.fullmatch(fold(label))]
+    return [label for label in labels if isinstance(label, str) and TOTAL.fullmatch(fold(label))]
 
 
 def _leave_out(column: str, label: object) -> str:
@@ -155,7 +148,10 @@ def _check_states(table: Table, frame: pd.DataFrame, living: Collection[str]) ->
     strange = ~frame["state"].isin(list(living)).to_numpy()
     if strange.any():
         example = {"state": {frame["part"][strange].iloc[0]: list(living)[-1]}}
-        remedy = f"The living states are {listing(living, most=20)}. Map the label, as in labels={example}."
+        remedy = (
+            f"The living states are {listing(living, most=20)}. Map the label, as in labels={example}; "
+            "for rows of the dead, map it to None."
+        )
         table.refuse("state", strange, "is not a living state of the graph", remedy)
 
 

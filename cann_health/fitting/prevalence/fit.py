@@ -62,6 +62,11 @@ def fit_prevalence(job: Job, data: Prevalence, options: Options) -> IntensityMod
         raise unknown("option of a fit to cross-sections:", key, sorted(option_names(Calibration)))
     chosen = Calibration(**{"terms": named_model(job.name).defaults(job)["terms"], **given})
     problem = PrevalenceProblem(Deviation(data, chosen.deviation), chosen.terms)
+    if len(data.grid.years) == 2 and "year" in problem.template.uses and not chosen.penalty and chosen.bounds is None:
+        raise DataError(
+            f"{data.source} has two years, which show one year of ageing and so no trend. Fit 'static', leave the year "
+            "out of terms, or hold the trend near a start's with penalty or bounds."
+        )
     if problem.deviation.empty:
         warn(
             f"{data.source}: {problem.deviation.empty:,} cells with nobody in them are left out of the deviation, "
