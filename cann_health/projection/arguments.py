@@ -1,6 +1,6 @@
 """The projections' arguments that name a model, its states and groups of them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,13 @@ def state_sets(states: StateSpace, groups: Groups | None) -> dict[str, np.ndarra
             raise DataError(f"The group {name!r} has the name of a state. Give it another.")
         sets[str(name)] = membership(states, f"The group {name!r}", members)
     return sets
+
+
+def require_unused(names: Iterable[str], columns: Container[str]) -> None:
+    """Refuse a state or group that has the name of another of the answer's ``columns``."""
+    for name in names:
+        if name in columns:
+            raise DataError(f"A state or group is named {name!r}, as another column of the answer is. Rename it.")
 
 
 def with_shares(states: StateSpace, sets: Iterable[str]) -> list[str]:

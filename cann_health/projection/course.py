@@ -1,6 +1,5 @@
 """The steps of age over which a projection holds the intensities constant."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cann_health.arguments import require_choice, require_number
-from cann_health.errors import DataError, DataWarning
+from cann_health.errors import DataError, warn
 from cann_health.models.base import IntensityModel
 from cann_health.projection.arguments import LONGEST_HORIZON
 from cann_health.projection.profiles import Profiles
@@ -90,10 +89,11 @@ class Course:
         ranges = {"age": self.age, "year": self.year}
         extent = {name: [values.min(), values.max()] for name, values in ranges.items() if values is not None}
         messages = [model.beyond_fit(pd.DataFrame(extent))]
-        if still_alive > _LARGE_SHARE_ALIVE:
+        # With no absorbing state everyone reaches max_age, however high it is.
+        if still_alive > _LARGE_SHARE_ALIVE and model.states.absorbing:
             messages.append(
                 f"Up to {still_alive:.1%} are still alive at max_age={self.edges.max():g}, "
                 "and their later years are not counted. Raise max_age to count them."
             )
         if any(messages):
-            warnings.warn(" ".join(filter(None, messages)), DataWarning, stacklevel=3)
+            warn(" ".join(filter(None, messages)))

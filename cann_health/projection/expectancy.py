@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from cann_health.data.base import Data
-from cann_health.errors import DataError
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import Groups, Numbers, state_sets, with_shares
+from cann_health.projection.arguments import Groups, Numbers, require_unused, state_sets, with_shares
 from cann_health.projection.course import Course
 from cann_health.projection.profiles import Covariates, Start, beside, build_profiles
 from cann_health.projection.propagation import propagate
@@ -55,8 +54,6 @@ def life_expectancy(
     course = Course.for_life(profiles, max_age, basis)
     spread = Uncertainty.of(uncertainty, draws, level, seed)
     sets = state_sets(model.states, groups)
-    if "total" in sets:
-        raise DataError("A state or group is named 'total', as the sum over all states is. Rename it.")
     start, living = torch.from_numpy(profiles.start), len(model.states.living)
 
     def years_and_survival(log_intensity: Tensor, rows: np.ndarray) -> Tensor:
@@ -64,6 +61,7 @@ def life_expectancy(
         return torch.stack([years.sum(1), probability[:, -1]], dim=1)[:, :, 0, :living]
 
     shares = {f"{name}_share": name for name in with_shares(model.states, sets)}
+    require_unused(sets, ["total", *shares])
 
     def figures(years: np.ndarray) -> dict[str, np.ndarray]:
         spent, total = {name: years @ members for name, members in sets.items()}, years.sum(-1)

@@ -13,7 +13,7 @@ from cann_health.data.prevalence import Prevalence
 from cann_health.data.prevalence.grid import Grid, describe_cell
 from cann_health.errors import DataError, listing, warn
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import Groups, require_model, state_sets
+from cann_health.projection.arguments import Groups, require_model, require_unused, state_sets
 from cann_health.projection.course import Course
 from cann_health.projection.population_ageing import Ageing, model_order
 from cann_health.projection.profiles import beside, build_profiles
@@ -113,8 +113,7 @@ class Population:
         for name in kept:
             require_choice("column in by", name, known)
         sets = state_sets(self.data.states, groups)
-        if "total" in sets:
-            raise DataError("A state or group is named 'total', as the sum over all states is. Rename it.")
+        require_unused(sets, ["total"])
         sets["total"] = np.ones(len(self.data.states.living), dtype=bool)
         cells = self.grid.cells().groupby(["year", *kept], observed=True)
         row = cells.ngroup().to_numpy()

@@ -11,7 +11,7 @@ from cann_health.arguments import as_list, require_number
 from cann_health.data.base import Data
 from cann_health.errors import DataError
 from cann_health.models.base import IntensityModel
-from cann_health.projection.arguments import LONGEST_HORIZON, Groups, Numbers, state_sets
+from cann_health.projection.arguments import LONGEST_HORIZON, Groups, Numbers, require_unused, state_sets
 from cann_health.projection.course import Course
 from cann_health.projection.profiles import Covariates, Start, beside, build_profiles
 from cann_health.projection.propagation import propagate
@@ -91,8 +91,7 @@ def occupancy(
     course = Course.for_life(profiles, max_age, basis)
     spread = Uncertainty.of(uncertainty, draws, level, seed)
     sets = state_sets(model.states, groups)
-    if "survival" in (*sets, *model.states.absorbing):
-        raise DataError("A state or group is named 'survival', as the probability of being alive is. Rename it.")
+    require_unused([*sets, *model.states.absorbing], ["survival", *(f"{name}_prevalence" for name in sets)])
     start, living = torch.from_numpy(profiles.start), len(model.states.living)
     row, edge = np.nonzero(np.diff(course.edges, prepend=-1.0) > 0)
 

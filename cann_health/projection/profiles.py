@@ -69,6 +69,8 @@ def build_profiles(
         raise DataError("This model's intensities change with the calendar year. Pass one, as in year=2020.")
     if "state" not in given and state is None:
         state = model.states.living[0]
+    if isinstance(state, pd.Series) and pd.api.types.is_float_dtype(state):
+        state = state.to_dict()
     leading = {"age": age, "year": year, "state": state}
     factors = [*(_factor(name, value) for name, value in leading.items() if value is not None), *factors]
     by = [] if by is None else list(dict.fromkeys(as_list(by)))

@@ -164,3 +164,20 @@ def test_a_projection_within_the_data_gives_no_warning(illness_death, recwarn):
 def test_bad_arguments_are_refused_with_a_remedy(change, message):
     with pytest.raises(ch.DataError, match=message):
         ch.life_expectancy(ch.published("fu_hrs_trend"), **{**WOMAN, **change})
+
+
+def test_a_mix_of_states_may_come_from_value_counts(illness_death):
+    mix = pd.Series(["healthy"] * 3 + ["disabled"]).value_counts(normalize=True)
+    total = ch.life_expectancy(illness_death, 65, state=mix, max_age=400)["total"].item()
+    assert total == pytest.approx(0.75 * (1 + 0.05 / 0.3) / 0.15 + 0.25 / 0.3)
+
+
+def test_a_group_cannot_take_the_name_of_a_share(illness_death):
+    with pytest.raises(ch.DataError, match="named 'healthy_share'"):
+        ch.life_expectancy(illness_death, 65, groups={"healthy_share": ["disabled"]})
+
+
+@pytest.mark.filterwarnings("error::cann_health.errors.DataWarning")
+def test_where_nobody_dies_a_higher_max_age_is_not_advised(formula):
+    table = ch.life_expectancy(formula({"in->out": 0.1, "out->in": 0.2}), 40, max_age=65)
+    assert table["total"].item() == pytest.approx(25)

@@ -103,3 +103,9 @@ def test_a_falling_number_of_entrants_stops_at_zero(model):
 def test_what_cannot_be_projected_is_refused(model, name, options, message):
     with pytest.raises(ch.DataError, match=message):
         project_population(ch.published(name), small(model), **options)
+
+
+def test_the_warning_of_extrapolation_points_at_the_users_line(model):
+    with pytest.warns(ch.DataWarning, match="Extrapolating") as caught:
+        project_population(model, small(model), 40)
+    assert caught[0].filename == __file__
