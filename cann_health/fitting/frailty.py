@@ -145,8 +145,9 @@ class _FrailtyFit:
             return laplace(problem) if noise is None else monte_carlo(problem, noise).value
 
         predictor = LinearPredictor(self.linear.designs, offset)
-        penalty = self.linear.ridge * self.linear.to_effects.T @ self.linear.to_effects
-        return Marginal(predictor, tally.events, tally.exposure, self.period, self.periods, penalty, integrate)
+        return Marginal(
+            predictor, tally.events, tally.exposure, self.period, self.periods, self.linear.penalty, integrate
+        )
 
     def _noise(self, count: int, use: int) -> Tensor:
         stream = random_stream(self.job.seed, Stream.STUDY, use)

@@ -10,6 +10,9 @@ from cann_health.errors import DataError, listing
 from cann_health.models.design import Column, variables_in
 from cann_health.models.variables import Variables
 
+# A standard error above this, per unit of an indicator or standard deviation of a number, says nothing:
+# its interval spans hazard ratios from exp(-20) to exp(20).
+UNDETERMINED = 10.0
 _COLLINEAR = 1e-8
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cann_health.errors import DataError, listing, warn
 from cann_health.fitting.identification import (
+    UNDETERMINED,
     inflation_by_own_variables,
     is_indicator,
     orthonormal_basis,
@@ -20,10 +21,6 @@ from cann_health.models.design import INTERCEPT
 from cann_health.models.loglinear import LogLinear
 from cann_health.models.terms import expand_terms
 
-# A standard error above this, per unit of an indicator or standard deviation of a number, says nothing:
-# its interval spans hazard ratios from exp(-20) to exp(20).
-_UNDETERMINED = 10.0
-
 
 def fit_linear(job: Job, options: Options) -> list[IntensityModel]:
     problem = LinearProblem(job, pick(Wide, options))
@@ -33,7 +30,7 @@ def fit_linear(job: Job, options: Options) -> list[IntensityModel]:
 def _unseen_by_scores(inverse_information: Tensor, penalty: Tensor) -> Tensor:
     """The variance that a sandwich lacks: where the data say nothing, the scores are zero and it reads certainty."""
     variance, directions = torch.linalg.eigh(inverse_information)
-    undetermined = (directions * variance * (variance > _UNDETERMINED**2)) @ directions.T
+    undetermined = (directions * variance * (variance > UNDETERMINED**2)) @ directions.T
     return undetermined + inverse_information @ penalty @ inverse_information
 
 
@@ -60,6 +57,8 @@ class LinearProblem:
         blocks = [units[own, None] * shared[tuple(own)][0] for own in self.template.positions]
         self.to_effects = torch.block_diag(*blocks)
         """From weights to effects per unit of an indicator or standard deviation of a number; 0 for intercepts."""
+        self.penalty = self.ridge * self.to_effects.T @ self.to_effects
+        """The prior precision of the weights."""
 
     def fit(self, sample: Sample, offset: Tensor | None = None, initial: Tensor | None = None) -> LogLinear:
         """The maximum for a sample, with ``offset`` (points, transitions) added to the log intensities.
@@ -70,7 +69,7 @@ class LinearProblem:
         unit_weights = sample.unit_weights(likelihood.units)
         shape = len(self.design), len(self.designs)
         predictor = LinearPredictor(self.designs, self.design.new_zeros(shape) if offset is None else offset)
-        penalty = self.ridge * self.to_effects.T @ self.to_effects
+        penalty = self.penalty
 
         def objective(weights: Tensor) -> Tensor:
             return likelihood.total(predictor(weights), unit_weights) - weights @ penalty @ weights / 2
@@ -124,24 +123,25 @@ class LinearProblem:
             columns = [self.template.columns[position] for position in own]
             at_risk = tally.exposure[:, at] > 0
             design = self.design[at_risk][:, own]
-            orthonormal_basis(design, columns, place)
+            # In this order, since a level that a split has left out whole also makes the others collinear.
             require_events_at_each_level(design, columns, tally.events[at_risk, at], self.job.variables, place)
+            orthonormal_basis(design, columns, place)
 
     def _name_undetermined(self, weights: Tensor, covariance: Tensor) -> None:
         error = (self.to_effects @ covariance * self.to_effects).sum(1).sqrt()
         # An intercept is judged at the middle of the data, which is where its weight applies.
         error = torch.where(self.to_effects.any(1), error, covariance.diagonal().sqrt())
-        if not (error > _UNDETERMINED).any():
+        if not (error > UNDETERMINED).any():
             return
         columns, source = self.template.columns, self.job.data.source
         inflation = [
             inflation_by_own_variables(self.design[:, own], [columns[at] for at in own], source)
             for own in self.template.positions
         ]
-        vague = (error > _UNDETERMINED * torch.cat(inflation)).numpy()
+        vague = (error > UNDETERMINED * torch.cat(inflation)).numpy()
         # One level with no events unsettles the middle too, while the intercept as it is printed stands.
         rows = self.template.with_weights(weights, covariance).coefficients()[vague]
-        rows = rows[(rows["term"] != INTERCEPT.label) | (rows["std_error"] > _UNDETERMINED)]
+        rows = rows[(rows["term"] != INTERCEPT.label) | (rows["std_error"] > UNDETERMINED)]
         if len(rows):
             names = listing((f"{row.term} in {row.transition}" for row in rows.itertuples()), most=12)
             warn(

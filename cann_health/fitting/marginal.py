@@ -96,13 +96,10 @@ class Marginal:
         return torch.cat(blocks, dim=1)[:, None, :] * owner
 
     def poisson_gradient(self, fitted: Tensor, weights: Tensor) -> Tensor:
-        residual = self.events - fitted
-        blocks = [residual[:, at] @ design for at, design in enumerate(self.predictor.designs)]
-        return torch.cat(blocks) - self.penalty @ weights
+        return self.predictor.gradient(self.events - fitted) - self.penalty @ weights
 
     def poisson_information(self, fitted: Tensor) -> Tensor:
-        blocks = [design.T @ (design * fitted[:, at, None]) for at, design in enumerate(self.predictor.designs)]
-        return torch.block_diag(*blocks) + self.penalty
+        return self.predictor.information(fitted) + self.penalty
 
     def problem(self, point: Tensor, sums: Tensor | None = None) -> PathProblem:
         size = len(self.penalty)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cann_health.errors import DataError, listing, warn
-from cann_health.fitting.identification import orthonormal_basis
+from cann_health.fitting.identification import UNDETERMINED, orthonormal_basis
 from cann_health.fitting.inference import Inference, add_inference, require_counts
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.newton import Maximum, maximise
@@ -22,8 +22,6 @@ from cann_health.models.strata import age_time_columns, strata_of
 from cann_health.models.terms import expand_terms
 
 _MOST_STRATA = 100
-# The variance of an orthonormal column's weight above which its interval says nothing.
-_UNDETERMINED = 100.0
 
 
 def default_strata(job: Job) -> Options:
@@ -124,7 +122,7 @@ class _Search:
             warn(f"{place}: too few ages or years for {len(self.subsets) - len(candidates)} sub-models, left out.")
         candidates.sort(key=lambda candidate: candidate.bic)
         best = candidates[0].maximum
-        if not best.converged or best.inverse_information.diagonal().max() > _UNDETERMINED:
+        if not best.converged or best.inverse_information.diagonal().max() > UNDETERMINED**2:
             warn(f"{place}: too few events to determine the chosen terms. Use fewer strata or covariates.")
         return candidates
 

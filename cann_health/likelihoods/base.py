@@ -46,6 +46,15 @@ class LinearPredictor:
         columns = [design @ piece for design, piece in zip(self.designs, pieces, strict=True)]
         return self.offset + torch.stack(columns, dim=1)
 
+    def gradient(self, residual: Tensor) -> Tensor:
+        """A Poisson log-likelihood's, in the weights, from events less those expected (points, transitions)."""
+        return torch.cat([residual[:, at] @ design for at, design in enumerate(self.designs)])
+
+    def information(self, expected: Tensor) -> Tensor:
+        """Minus its Hessian, from the expected events (points, transitions)."""
+        blocks = [design.T @ (design * expected[:, at, None]) for at, design in enumerate(self.designs)]
+        return torch.block_diag(*blocks)
+
 
 class Likelihood(nn.Module, ABC):
     """The log-likelihood of independent units, as a function of the log intensities at ``points``.

@@ -20,6 +20,7 @@ class PoissonLikelihood(Likelihood):
     events: Tensor
     exposure: Tensor
     log_rate: Tensor
+    saturated: Tensor
 
     def __init__(self, counts: Counts) -> None:
         super().__init__(counts.states, counts.cells, counts.units)
@@ -28,7 +29,8 @@ class PoissonLikelihood(Likelihood):
         self.register_buffer("exposure", exposure, persistent=False)
         # Zero where there is no event, so that events * log_rate is 0 there and not 0 * -inf.
         self.register_buffer("log_rate", torch.where(events > 0, events / exposure, 1.0).log(), persistent=False)
-        self._saturated = torch.xlogy(events, events) - events - torch.lgamma(events + 1)
+        saturated = torch.xlogy(events, events) - events - torch.lgamma(events + 1)
+        self.register_buffer("saturated", saturated, persistent=False)
 
     def deviance(self, log_intensity: Tensor, cells: Tensor | None = None) -> Tensor:
         """The Poisson deviance of each cell and transition; zero where there is no exposure."""
@@ -41,7 +43,7 @@ class PoissonLikelihood(Likelihood):
         return (_rows(self.log_rate, cells) - log_intensity).square() * (_rows(self.events, cells) > 0)
 
     def by_unit(self, log_intensity: Tensor) -> Tensor:
-        return self._saturated - self.deviance(log_intensity) / 2
+        return self.saturated - self.deviance(log_intensity) / 2
 
     def batch(self, units: Tensor) -> Batch:
         return Batch(units, lambda log_intensity: self.deviance(log_intensity, units))
@@ -64,10 +66,7 @@ class PoissonLikelihood(Likelihood):
     def derivatives(self, predictor: LinearPredictor, weights: Tensor, unit_weights: Tensor) -> tuple[Tensor, Tensor]:
         tally = self.tally(unit_weights)
         expected = tally.exposure * predictor(weights).clamp(max=MOST_LOG_INTENSITY).exp()
-        residual = tally.events - expected
-        gradients = [residual[:, at] @ design for at, design in enumerate(predictor.designs)]
-        blocks = [design.T @ (design * expected[:, at, None]) for at, design in enumerate(predictor.designs)]
-        return torch.cat(gradients), torch.block_diag(*blocks)
+        return predictor.gradient(tally.events - expected), predictor.information(expected)
 
 
 class LogRateLoss(PoissonLikelihood):
