@@ -36,7 +36,6 @@ trainer:
   batch_size: null
   learning_rate: null
   schedule: null
-  weight_decay: null
   averaging: null
   validation: null
   patience: null

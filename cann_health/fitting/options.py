@@ -63,7 +63,6 @@ class Recipe:
     batch_size: int | None = None
     learning_rate: float = 0.005
     schedule: str = "constant"
-    weight_decay: float = 0.0
     averaging: float = 0.97
     validation: float = 0.2
     patience: int | None = 15
@@ -80,8 +79,7 @@ class Recipe:
                 keep(name, require_whole(name, getattr(self, name), least))
         for name in ("dropout", "validation", "averaging"):
             keep(name, require_number(name, getattr(self, name), 0, below=1))
-        for name in ("learning_rate", "weight_decay"):
-            keep(name, require_number(name, getattr(self, name), 0))
+        keep("learning_rate", require_number("learning_rate", self.learning_rate, 0))
         for name in ("batch_norm", "rebalance"):
             require_choice(name, getattr(self, name), [True, False])
             keep(name, bool(getattr(self, name)))
@@ -112,7 +110,6 @@ RECIPES: dict[str, Options] = {
         "batch_size": 32,
         "learning_rate": 0.001,
         "schedule": "constant",
-        "weight_decay": 0.0,
         "averaging": 0.0,
         "validation": 0.0,
         "patience": None,

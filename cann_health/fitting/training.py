@@ -76,7 +76,7 @@ class StackTraining(lightning.LightningModule):
         self.automatic_optimization = False
         self.recipe, self.replicas, self.bar, self.stopping = stage.recipe, replicas, stage.bar, stage.stopping
         self.likelihood, self.stack = stage.likelihood, stack
-        self.shift = nn.Parameter(torch.zeros(len(stack), stage.design.shape[-1]))
+        self.shift = nn.Parameter(torch.zeros(len(stack), stage.design.shape[-1], dtype=torch.float32))
         stack.hidden[: stage.frozen].requires_grad_(False)
         tensors = {name: getattr(stage, name) for name in ("features", "design", "baseline", "unit_weights")}
         tensors["scored"] = stage.likelihood.scored()
@@ -96,7 +96,7 @@ class StackTraining(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         learning = [parameter for parameter in self.parameters() if parameter.requires_grad and parameter.numel()]
-        return torch.optim.AdamW(learning, weight_decay=self.recipe.weight_decay, fused=True)
+        return torch.optim.AdamW(learning, weight_decay=0.0, fused=True)
 
     def train_dataloader(self) -> list[int]:
         return [0]
@@ -129,24 +129,24 @@ class StackTraining(lightning.LightningModule):
                 torch._foreach_lerp_(self.average, self.live, max(1 - self.recipe.averaging, 1 / steps))
         self._log("train", total, units.flatten(1), weights.flatten(1), self.current_epoch + 1)
         if self.validates:
-            self._swap_with_average()
+            self._take_average()
             self._keep_improvements(self._validate(self.current_epoch + 1))
-            self._swap_with_average()
         self.bar.update(len(self.stack))
 
     def on_train_end(self) -> None:
         if self.validates:
             self.load_state_dict(self.best)
         else:
-            self._swap_with_average()
+            self._take_average()
         self.bar.update(len(self.stack) * (self.epochs - self.current_epoch))
 
-    def _swap_with_average(self) -> None:
-        """The moving average of the weights is what is judged and kept: it lacks the noise of the last few batches."""
+    def _take_average(self) -> None:
+        """The moving average of the weights is what is judged and kept: it lacks the noise of the last few batches.
+
+        After a validation, training goes on from it. The default recipe was chosen and measured that way.
+        """
         for live, average in zip(self.live, self.average, strict=False):
-            held = live.clone()
             live.copy_(average)
-            average.copy_(held)
 
     def _draw_epoch(self) -> tuple[Tensor, Tensor, Tensor]:
         """Units and their weights (replicas, steps, batch), and where each dropout mask starts (steps, networks)."""
@@ -209,8 +209,6 @@ class StackTraining(lightning.LightningModule):
         # A network that has run out of patience is done, however long the rest of its stack goes on.
         improved = (loss < self.best_loss) & (self.waited < patience)
         self.best_loss = torch.where(improved, loss, self.best_loss)
-        self.live = list(self.state_dict().values())
-        self.average = [tensor.clone() for tensor in self.live] if self.recipe.averaging else []
         self.waited = torch.where(improved, 0, self.waited + 1)
         for name, tensor in self.state_dict().items():
             self.best[name][improved] = tensor[improved]
@@ -240,6 +238,8 @@ def train(module: StackTraining, tensorboard: Path | None) -> None:
         )
     except (MisconfigurationException, ValueError) as error:
         raise DataError(f"accelerator={module.recipe.accelerator!r} cannot be used: {error}") from error
+    if trainer.strategy.root_device.type == "mps":
+        raise DataError("Apple's GPUs have no float64, which the likelihoods need. Use accelerator='cpu'.")
     trainer.fit(module)
     module.cpu().requires_grad_(True)
 
