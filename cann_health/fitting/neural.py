@@ -1,6 +1,6 @@
 """Fits of the networks and the combined models, with transfer between transitions and from another model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from math import ceil
@@ -74,17 +74,19 @@ class _CombinedFit:
         self.transitions = job.data.states.transitions
         self.networks = torch.arange(len(self.replicas) * len(self.transitions)).view(len(self.replicas), -1)
         self.encoder = self._encoder()
-        self.features = torch.empty(len(job.inputs), len(self.encoder.features))
+        self.features = torch.empty(len(job.inputs), len(self.encoder.features), dtype=torch.float32)
         for block, inputs in zip(self.features.split(_ENCODED_ROWS), job.inputs.split(_ENCODED_ROWS), strict=True):
             block.copy_(self.encoder(inputs))
         self.stack = self._initial_stack()
         offset = None if self.inherited is None else self._deep_at_points(self._deep(0))
         self.glms = workers.map(lambda sample: self.problem.fit(sample, offset), job.samples)
-        self.shift = torch.zeros(len(self.stack), len(self.problem.template.columns))
+        self.shift = torch.zeros(len(self.stack), len(self.problem.template.columns), dtype=torch.float32)
         if self.transfer.frozen > self.recipe.layers:
             raise DataError(f"frozen={self.transfer.frozen} is more than the {self.recipe.layers} hidden layers.")
         if self.transfer.frozen and self.inherited is None and not self.wiring.transfer:
             raise DataError(f"frozen keeps transferred layers, and {job.name} has none. Use cmt, cmet or start=.")
+        if self.transfer.source is not None and self.inherited is not None:
+            raise DataError("source names a transition to transfer from, and start lends its own networks. Give one.")
 
     def train(self) -> None:
         everyone = list(range(len(self.job.samples)))
@@ -128,7 +130,7 @@ class _CombinedFit:
         return Encoder(job.variables, features)
 
     def _initial_stack(self) -> Stack:
-        if isinstance(self.wiring.expert, str):
+        if isinstance(self.wiring.expert, str) or not isinstance(self.wiring.expert, Sequence):
             raise DataError(f"expert takes a list, such as ['age', 'year'], and got {self.wiring.expert!r}.")
         expert = self.encoder.plain_features([self.job.variables[name].name for name in self.wiring.expert])
         recipe = self.recipe

@@ -1,6 +1,7 @@
 """Beginning a fit from another model, of this population or another."""
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from cann_health.errors import DataError, listing, warn
@@ -25,27 +26,43 @@ def matching_transitions(start: IntensityModel, states: StateSpace) -> list[int]
 
 
 def start_log_intensity(start: IntensityModel, states: StateSpace, points: pd.DataFrame) -> Tensor:
-    """The start's log intensities at our points, as starting values. What it cannot read there is held fixed."""
+    """The start's log intensities at our points, as starting values. A variable that we lack is held fixed."""
     points = points.copy()
     for variable in start.variables:
         if variable.kind == "category":
             known = points.get(variable.name, pd.Series("", index=points.index)).astype(str)
             points[variable.name] = known.where(known.isin(variable.levels), variable.levels[0])
-        elif variable.name not in points:
+        elif variable.name not in points or not pd.api.types.is_numeric_dtype(points[variable.name]):
             points[variable.name] = (variable.low + variable.high) / 2
-    return start.log_intensities(points)[:, matching_transitions(start, states)]
+    try:
+        log_intensity = start.log_intensities(points)
+    except DataError as error:
+        raise DataError(f"start cannot read these data. {error}") from error
+    return log_intensity[:, matching_transitions(start, states)]
 
 
 def adopt_networks(theirs: Stack, their_encoder: Encoder, encoder: Encoder, architecture: Architecture) -> Stack:
-    """The same networks on our features. A new feature has no weight; one that we lack is held at its mean."""
-    lacking = {feature.variable for feature in their_encoder.features} - {f.variable for f in encoder.features}
-    if lacking:
-        warn(f"The start's network uses {listing(sorted(lacking))}, which this fit lacks: it is held at its mean.")
+    """The same networks on our features; ``theirs`` is used up. A new feature has no weight.
+
+    A variable that we lack is held at its mean, and a level that we lack at 0.
+    """
     shared = {
         encoder.features.index(feature): position
         for position, feature in enumerate(their_encoder.features)
         if feature in encoder.features
     }
+    known = {encoder.features[position].variable for position in shared}
+    if lacking := {feature.variable for feature in their_encoder.features} - known:
+        warn(
+            f"The start's network uses {listing(sorted(lacking))}, which this fit lacks or codes in another way: "
+            "it is held at its mean."
+        )
+    # Features are centred, so leaving one out would hold an absent level at its share of the start's data.
+    absent = [
+        -feature.centre / feature.scale if feature.variable in known and feature not in encoder.features else 0.0
+        for feature in their_encoder.features
+    ]
+    theirs.absorb(torch.tensor(absent, dtype=torch.float32))
     ours = Stack(len(theirs), architecture)
     tensors, their_tensors = ours.state_dict(), theirs.state_dict()
     for name in tensors.keys() - {"hidden.0.weight", "expert_weight"}:

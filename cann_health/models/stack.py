@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
     "tanh": torch.tanh_,
 }
+# Networks are float32 whatever default the user has set for torch.
+_zeros = partial(torch.zeros, dtype=torch.float32)
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,12 @@ class Layer(nn.Module):
     def __init__(self, networks: int, inputs: int, width: int, batch_norm: bool) -> None:
         super().__init__()
         self.batch_norm = batch_norm
-        self.weight = nn.Parameter(torch.zeros(networks, width, inputs))
-        self.bias = nn.Parameter(torch.zeros(networks, width))
+        self.weight = nn.Parameter(_zeros(networks, width, inputs))
+        self.bias = nn.Parameter(_zeros(networks, width))
         if batch_norm:
-            self.gain = nn.Parameter(torch.ones(networks, width))
-            self.register_buffer("running_mean", torch.zeros(networks, width))
-            self.register_buffer("running_variance", torch.ones(networks, width))
+            self.gain = nn.Parameter(_zeros(networks, width) + 1)
+            self.register_buffer("running_mean", _zeros(networks, width))
+            self.register_buffer("running_variance", _zeros(networks, width) + 1)
 
     def forward(self, inputs: Tensor, activation: Callable[[Tensor], Tensor], learning: bool) -> Tensor:
         """(groups, inputs, rows) to (networks, width, rows); the networks of a group share their input."""
@@ -69,9 +72,9 @@ class Stack(nn.Module):
         width = architecture.width
         sizes = [architecture.features, *[width] * (architecture.layers - 1)]
         self.hidden: Any = nn.ModuleList(Layer(networks, size, width, architecture.batch_norm) for size in sizes)
-        self.output_weight = nn.Parameter(torch.zeros(networks, 1, width))
-        self.output_bias = nn.Parameter(torch.zeros(networks, 1, 1))
-        self.expert_weight = nn.Parameter(torch.zeros(networks, 1, len(architecture.expert)))
+        self.output_weight = nn.Parameter(_zeros(networks, 1, width))
+        self.output_bias = nn.Parameter(_zeros(networks, 1, 1))
+        self.expert_weight = nn.Parameter(_zeros(networks, 1, len(architecture.expert)))
 
     def __len__(self) -> int:
         return len(self.output_bias)
@@ -106,6 +109,17 @@ class Stack(nn.Module):
             weight = self.expert_weight.view(groups, -1, expert.shape[1])
             output = output + torch.bmm(weight, expert).view(-1, rows)
         return output
+
+    @torch.no_grad()
+    def absorb(self, features: Tensor) -> None:
+        """Move into the biases what constant ``features`` (features,) add, so that they can be left out."""
+        first = self.hidden[0]
+        if first.batch_norm:
+            first.running_mean -= first.weight @ features
+        else:
+            first.bias += first.weight @ features
+        expert = ACTIVATIONS[self.architecture.activation](features[list(self.architecture.expert)])
+        self.output_bias.add_(self.expert_weight @ expert[:, None])
 
     def select(self, networks: Tensor) -> "Stack":
         """A copy of some networks, as a stack of their own."""
