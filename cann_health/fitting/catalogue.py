@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from cann_health.arguments import require_choice
 from cann_health.errors import DataError, unknown, warn
 from cann_health.fitting.frailty import Factor, fit_frailty
 from cann_health.fitting.inference import Inference, fit_with_inference, require_counts
@@ -24,6 +25,13 @@ class NamedModel:
     fit: Callable[[Job, Options], list[IntensityModel]]
     defaults: Callable[[Job], Options]
     accepts: frozenset[str]
+
+    def given(self, name: str, options: Options) -> Options:
+        """The options that are set. One of None keeps its default, and one that is not accepted is refused."""
+        given = {key: value for key, value in options.items() if value is not None}
+        for key in given.keys() - self.accepts:
+            raise unknown(f"option of {name}:", key, sorted(self.accepts))
+        return given
 
 
 _WIDE = option_names(Wide)
@@ -106,12 +114,10 @@ def _fit_base(job: Job, base: object) -> list[IntensityModel]:
     if name == "frailty":
         raise _second_factor()
     named, base_job = named_model(name), replace(job, name=name)
-    for key in given.keys() - named.accepts:
-        raise unknown(f"option of {name}:", key, sorted(named.accepts))
     defaults = dict(named.defaults(base_job))
     for key in defaults.keys() & {"inputs", "expert"}:
         defaults[key] = [variable for variable in defaults[key] if variable != "year"]
-    models = named.fit(base_job, defaults | given)
+    models = named.fit(base_job, {**defaults, **named.given(name, given)})
     for model in models:
         model.about["model"] = name
     return models
@@ -140,6 +146,14 @@ WANG_MODELS = ("glm0", "glm", "nn0", "nn", "cm", "cme", "cmt", "cmet")
 
 
 def named_model(name: str) -> NamedModel:
-    if name not in CATALOGUE:
-        raise unknown("model", name, CATALOGUE)
+    require_choice("model", name, list(CATALOGUE))
     return CATALOGUE[name]
+
+
+def options_taken(name: str, options: Options, start: IntensityModel | None) -> Options:
+    """Of options meant for several models, those that apply to this one."""
+    accepts = named_model(name).accepts
+    if "source" not in accepts and (start is None or start.deep_part() is None):
+        # No layers are transferred to it, so it has none to freeze.
+        accepts -= {"frozen"}
+    return {key: value for key, value in options.items() if key in accepts}

@@ -4,11 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from cann_health.arguments import require_whole
 from cann_health.data.base import Data
 from cann_health.data.prevalence import Prevalence
-from cann_health.errors import DataError, unknown
+from cann_health.errors import DataError
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.named_start import named_start
@@ -55,11 +56,14 @@ def fit(
         for draw in range(1, bootstrap + 1)
     ]
     folder = None if tensorboard is None else Path(tensorboard)
+    if folder is not None and folder.is_file():
+        raise DataError(f"tensorboard takes a folder, and {folder} is a file. Choose another name.")
     model, *replicas = run_job(Job(name, data, [Sample(units), *draws], seed, start, folder, progress), options)
     model.replicas.extend(replicas)
     return model
 
 
+@torch.enable_grad()
 def run_job(job: Job, options: Options) -> list[IntensityModel]:
     """A fitted model for each sample of the job. An option of None keeps its default."""
     if isinstance(job.data, Prevalence):
@@ -68,9 +72,7 @@ def run_job(job: Job, options: Options) -> list[IntensityModel]:
 
         return [fit_prevalence(job, job.data, options)]
     named = named_model(job.name)
-    given = {key: value for key, value in options.items() if value is not None}
-    for key in given.keys() - named.accepts:
-        raise unknown(f"option of {job.name}:", key, sorted(named.accepts))
+    given = named.given(job.name, options)
     models = named.fit(job, {**named.defaults(job), **given})
     for model, sample in zip(models, job.samples, strict=True):
         facts = {

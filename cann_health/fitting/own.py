@@ -12,6 +12,7 @@ from cann_health.likelihoods.choice import likelihood_of, transition_order
 from cann_health.models.base import IntensityModel
 
 
+@torch.enable_grad()
 def fit_own(data: Data, module: IntensityModel, seed: int, steps: int = 500) -> IntensityModel:
     """A copy of the module, with the parameters that require gradients at their maximum, found by L-BFGS."""
     steps = require_whole("steps", steps, 1)
@@ -57,7 +58,7 @@ def fit_own(data: Data, module: IntensityModel, seed: int, steps: int = 500) -> 
         "model": name,
         "data": data.source,
         "units": data.units,
-        "seed": int(seed),
+        "seed": seed,
         "log_likelihood": reached,
     }
     return model

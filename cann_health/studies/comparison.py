@@ -11,15 +11,18 @@ import numpy as np
 import pandas as pd
 import torch
 
+from cann_health.arguments import as_list, require_whole
 from cann_health.data.base import Data
-from cann_health.errors import DataError, unknown
-from cann_health.fitting.catalogue import WANG_MODELS, named_model
+from cann_health.errors import DataError, listing, unknown, warn
+from cann_health.fitting.catalogue import WANG_MODELS, named_model, options_taken
 from cann_health.fitting.fit import require_data, run_job
 from cann_health.fitting.job import Job, Sample
+from cann_health.fitting.named_start import named_start
 from cann_health.fitting.options import Options
 from cann_health.likelihoods.base import Likelihood
 from cann_health.likelihoods.choice import likelihood_of, log_intensity_at_points
 from cann_health.models.base import IntensityModel
+from cann_health.models.variables import Variables
 from cann_health.progress import progress_bar
 from cann_health.studies.splits import Split, make_splits
 from cann_health.synthetic.cohort import truth_of
@@ -37,7 +40,7 @@ def compare(
     test_share: float = 0.2,
     forecast: int | None = None,
     seed: int = 0,
-    start: IntensityModel | None = None,
+    start: IntensityModel | str | Path | None = None,
     progress: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
@@ -48,7 +51,9 @@ def compare(
     Each option of ``ch.fit`` goes to the models that take it.
     """
     require_data(data)
-    comparison = Comparison(data, models, options, seed, start, progress=progress)
+    seed = require_whole("seed", seed, 0)
+    names = models if isinstance(models, str) else as_list(models)
+    comparison = Comparison(data, names, options, seed, named_start(start), progress=progress)
     work = list(comparison.work(make_splits(data, splits, test_share, forecast, seed)))
     bar = progress_bar(work, progress, desc="compare", unit="fit")
     return pd.concat([comparison.evaluate(name, block)[1] for name, block in bar], ignore_index=True)
@@ -65,20 +70,37 @@ class Comparison:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.models, str) or not self.models or len(set(self.models)) < len(self.models):
+        if isinstance(self.models, str) or not self.models or len(set(map(str, self.models))) < len(self.models):
             raise DataError(f"models takes a list of distinct names, such as ['glm', 'cmet'], and got {self.models!r}.")
         accepted = set().union(*(named_model(name).accepts for name in self.models))
         # A recipe means nothing to a GLM, but asking for it does not make the comparison wrong.
         accepted |= named_model("nn").accepts
         for key in self.options.keys() - accepted:
             raise unknown("option of these models:", key, sorted(accepted))
+        if self.options.get("frozen") and not any("frozen" in self.options_of(name) for name in self.models):
+            raise DataError("frozen keeps transferred layers, and these models have none. Use cmt, cmet or start=.")
+        self._warn_of_leaks()
+
+    def _warn_of_leaks(self) -> None:
+        """A start's network, and a frailty's base, bring with them what they have learnt."""
+        base = self.options.get("base")
+        lenders = {"base": base if isinstance(base, IntensityModel) else None}
+        if self.start is not None and self.start.deep_part() is not None:
+            lenders["start"] = self.start
+        ours = self.data.source, self.data.units
+        for option, model in lenders.items():
+            if model is not None and (model.about.get("data"), model.about.get("units")) == ours:
+                warn(
+                    f"{option} was fitted to data of this name and size ({self.data.source}). If they are the same, "
+                    "it has seen what is held out, and the test scores are too good: fit it to other data."
+                )
 
     @cached_property
     def likelihood(self) -> Likelihood:
         return likelihood_of(self.data)
 
     def options_of(self, name: str) -> Options:
-        return {key: value for key, value in self.options.items() if key in named_model(name).accepts}
+        return options_taken(name, self.options, self.start)
 
     def work(self, splits: Sequence[Split]) -> Iterator[tuple[str, Sequence[Split]]]:
         """Each model with each block of splits. The blocks depend on the data alone, so jobs can share them out."""
@@ -90,6 +112,7 @@ class Comparison:
         if splits[0].fixed:
             # Cut off whole, so that not even the range of the held-out years reaches the model.
             data = self.data.subset(~splits[0].held_out)
+            _require_every_level(data, self.data)
             samples = [Sample(np.arange(data.units))]
         else:
             data = self.data
@@ -138,3 +161,12 @@ class Comparison:
         exposure = self.likelihood.tally(weights).exposure
         error = (exposure * (log_intensity - self._true_log_intensity).square()).sum(0) / exposure.sum(0)
         return {"truth_rmse": (error if self.likelihood.separable else error.mean(0, keepdim=True)).sqrt()}
+
+
+def _require_every_level(train: Data, data: Data) -> None:
+    for known, every in zip(Variables.of(train), Variables.of(data), strict=True):
+        if unseen := [level for level in every.levels if level not in known.levels]:
+            raise DataError(
+                f"{data.source}: {every.name!r} is {listing(map(repr, unseen))} only in what is held out, so no model "
+                "can learn its effect. Merge the level with another, or leave the covariate out."
+            )

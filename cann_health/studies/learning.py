@@ -11,7 +11,7 @@ from scipy.stats import t as student
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
 from cann_health.errors import DataError, listing
-from cann_health.fitting.catalogue import named_model
+from cann_health.fitting.catalogue import options_taken
 from cann_health.fitting.fit import fit
 from cann_health.fitting.options import Options
 from cann_health.fitting.replicas import Stream, random_stream
@@ -66,9 +66,7 @@ def sample_scores(
     test = likelihood_of(data.subset(split.held_out))
     tables = []
     for label, (name, start) in fits.items():
-        own = {key: value for key, value in options.items() if key in named_model(name).accepts}
-        if start is None and name == "cme":
-            own.pop("frozen", None)
+        own = options_taken(name, options, start)
         model = fit(sample, name, seed=seed + split.repeat, start=start, progress=False, **own)
         scores = test.metrics(log_intensity_at_points(model, test), torch.ones(test.units, dtype=torch.float64))
         labels = {"events": events, "model": label, "transition": test.parts, "repeat": split.repeat, "split": "test"}

@@ -148,6 +148,8 @@ def test_two_states_with_no_year_and_no_covariates_are_enough(curved):
         ("cmet", {"epoch": 3}, "Did you mean 'epochs'"),
         ("cmet", {"dropout": 1.5}, "dropout must be"),
         ("cmet", {"expert": ["sex"]}, "Unknown variable 'sex'"),
+        ("cmet", {"expert": 3}, "expert takes a list"),
+        ("cmet", {"tensorboard": __file__}, "is a file"),
         ("cmet", {"source": "a->b"}, "Unknown transition"),
         ("cm", {"frozen": 1}, "has none"),
         ("cm", {"accelerator": "abacus"}, "cannot be used"),

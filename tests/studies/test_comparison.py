@@ -84,3 +84,25 @@ def test_a_comparison_that_cannot_be_made_is_refused(curved_counts, arguments, m
 def test_visits_cannot_score_a_model_with_a_transition_that_their_graph_lacks():
     with pytest.raises(ch.DataError, match="disabled->healthy, which the panel's graph lacks"):
         ch.published("fu_clhls_static").log_likelihood(cohort_panel(0.005))
+
+
+def test_a_start_may_be_a_folder_and_one_that_has_seen_the_test_cells_is_called_out(curved_counts, tmp_path):
+    ch.fit(curved_counts, "cm", epochs=0, members=1).save(tmp_path)
+    with pytest.warns(ch.DataWarning, match="has seen what is held out"):
+        ch.compare(curved_counts, np.array(["glm", "cm"]), start=tmp_path, epochs=0, members=1)
+
+
+def test_frozen_goes_only_to_the_models_that_transfer(curved_counts):
+    assert set(ch.compare(curved_counts, ["cm", "cmt"], frozen=1, epochs=0)["model"]) == {"cm", "cmt"}
+    with pytest.raises(ch.DataError, match="these models have none"):
+        ch.compare(curved_counts, ["cm"], frozen=1)
+
+
+def test_a_level_that_only_the_test_side_has_is_named(curved):
+    rare = curved.eval("year == 2005 and age == 80 and female == 1 and region == 'west'")
+    counts = ch.read_counts(curved.assign(region=curved["region"].mask(rare, "isle")), covariates=["female", "region"])
+    with pytest.raises(ch.DataError, match="'region' is 'isle' only in what is held out"):
+        ch.compare(counts, ["glm"], forecast=1)
+    with pytest.raises(ch.DataError, match=r"no events where region\[isle\].*ridge=1"):
+        ch.compare(counts, ["glm"], splits=20)
+    assert np.isfinite(ch.compare(counts, ["glm"], splits=20, ridge=1)["deviance"]).all()
