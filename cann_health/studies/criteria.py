@@ -6,7 +6,7 @@ from itertools import pairwise
 import pandas as pd
 from scipy.special import chdtrc
 
-from cann_health.errors import DataError
+from cann_health.errors import DataError, warn
 from cann_health.models.base import IntensityModel
 
 _CRITERIA = ["parameters", "log_likelihood", "aic", "bic"]
@@ -17,6 +17,8 @@ _ROUNDING = 1e-3
 def criteria(models: Mapping[str, IntensityModel]) -> pd.DataFrame:
     """A row for each model, by name: its parameters, log-likelihood, AIC and BIC."""
     _require_comparable(models)
+    if any(model.about.get("weighted") for model in models.values()):
+        warn("The likelihood has survey weights, so AIC and BIC do not hold. Compare on held-out people: ch.compare.")
     table = pd.DataFrame([{"model": name, **{key: models[name].about[key] for key in _CRITERIA}} for name in models])
     return table.assign(**{f"{key}_above_best": table[key] - table[key].min() for key in ("aic", "bic")})
 
@@ -53,6 +55,8 @@ def _caution(smaller: IntensityModel, larger: IntensityModel) -> str:
         cautions.append("zero loadings are a variance at its bound, so p is approximate")
     elif before != after:
         cautions.append("rho = 1 is at its bound and the periods are few, so p is approximate")
+    if larger.about.get("weighted"):
+        cautions.append("the likelihood has survey weights, so p does not hold")
     if "selection" in larger.about:
         cautions.append("the terms were chosen on these data, so p is too small")
     if not _terms(smaller) <= _terms(larger):

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pytest
 import statsmodels.api as sm
 from scipy import stats
 
 import cann_health as ch
 from cann_health.studies.criteria import criteria, likelihood_ratio_tests
+from cann_health.synthetic.cohort import cohort_panel
 from cann_health.synthetic.frailty import frailty_counts
 
 
@@ -45,3 +48,12 @@ def test_models_that_cannot_be_tested_are_refused(counts, models):
     ]:
         with pytest.raises(ch.DataError, match=message):
             likelihood_ratio_tests(pair)
+
+
+def test_criteria_and_tests_say_that_they_do_not_hold_under_survey_weights():
+    panel = cohort_panel(scale=0.01)
+    weighted = replace(panel, frame=panel.frame.assign(weight=1.0 + panel.unit_of_row % 3))
+    models = {"constant": ch.fit(weighted, "glm", terms=[]), "age": ch.fit(weighted, "glm", terms=["age"])}
+    assert "survey weights" in likelihood_ratio_tests(models)["caution"][0]
+    with pytest.warns(ch.DataWarning, match="AIC and BIC do not hold"):
+        criteria(models)
