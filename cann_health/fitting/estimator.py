@@ -73,8 +73,8 @@ class IntensityRegressor(RegressorMixin, BaseEstimator):
         if "terms" in accepted and self.terms is None and self.model != "static":
             options["terms"] = _independent(counts.cells)
         given = self.random_state
-        seed = given if isinstance(given, int) else int(check_random_state(given).randint(2**31))
-        self.model_ = fit(counts, self.model, seed=seed, progress=False, **options)
+        seed = given if isinstance(given, int | np.integer) else int(check_random_state(given).randint(2**31))
+        self.model_ = fit(counts, self.model, seed=int(seed), progress=False, **options)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -110,13 +110,15 @@ class IntensityRegressor(RegressorMixin, BaseEstimator):
 
 
 def _independent(cells: pd.DataFrame) -> list[str]:
-    """The variables, less any number that the earlier ones determine, as the last of a set of one-hot columns is."""
+    """The variables, less any that is constant, or that earlier numbers determine, as the last one-hot column is."""
     basis, kept = np.full((len(cells), 1), len(cells) ** -0.5), []
     for name, values in cells.items():
+        if values.nunique() == 1:
+            continue
         if pd.api.types.is_numeric_dtype(values):
             centred = values.to_numpy(dtype=float) - values.mean()
             rest = centred - basis @ (basis.T @ centred)
-            if values.nunique() == 1 or np.linalg.norm(rest) <= 1e-6 * np.linalg.norm(centred):
+            if np.linalg.norm(rest) <= 1e-6 * np.linalg.norm(centred):
                 continue
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
         kept.append(str(name))

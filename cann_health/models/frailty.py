@@ -10,6 +10,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
+from cann_health.arguments import require_number
 from cann_health.data.base import Data
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
@@ -109,6 +110,8 @@ class Frailty(IntensityModel):
 
         There is a row for each period, and a ``forecast`` row for each later year up to ``until``.
         """
+        if until is not None:
+            require_number("until", until, 0, 10_000)
         years = list(self.periods.starts) or [self.periods.origin]
         means, variances = self.path_mean.tolist() or [0.0], self.path_covariance.diagonal().tolist() or [0.0]
         rows = [(*row, False) for row in zip(years, means, variances, strict=True)]

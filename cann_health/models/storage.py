@@ -26,13 +26,17 @@ def write_folder(folder: Path, description: dict[str, Any], tensors: Mapping[str
     The weights are named by their hash, so they never overwrite the old ones, and one rename of the
     manifest switches between the two.
     """
+    try:
+        description_hash = _hash(description)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The model cannot be saved: {error}. Keep only plain values in model.about.") from error
     weights = safetensors.torch.save({name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()})
     weights_hash = hashlib.sha256(weights).hexdigest()
     manifest = {
         "format": FORMAT_VERSION,
         "written_by": f"cann_health {__version__}",
         "weights_sha256": weights_hash,
-        "model_sha256": _hash(description),
+        "model_sha256": description_hash,
         "model": description,
     }
     text = json.dumps(manifest, indent=1, ensure_ascii=False)

@@ -94,6 +94,11 @@ class Variables:
 
     def encode(self, frame: pd.DataFrame, needed: Collection[str] | None = None) -> Tensor:
         """(rows, variables) in float64 and the user's units. One that is not ``needed`` may be absent."""
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(
+                f"A model takes a DataFrame with a row for each case, and got {type(frame).__name__}. "
+                "Give pd.DataFrame({'age': [70], ...}), or data.frame for data that were read."
+            )
         needed = self.names if needed is None else needed
         missing = [name for name in self.names if name in needed and name not in frame]
         if missing:

@@ -116,7 +116,7 @@ def interactions(model: IntensityModel, counts: Counts, seed: int) -> pd.DataFra
     first, second = (model.encode(counts.cells.iloc[rows]) for rows in drawn)
 
     def swapped(*names: str) -> torch.Tensor:
-        taken = torch.tensor([name in names for name in model.variables.names])
+        taken = torch.tensor([name in names for name in model.variables.names], device=first.device)
         return model(torch.where(taken, second, first))
 
     neither, alone, rows = swapped(), {name: swapped(name) for name in model.uses}, []

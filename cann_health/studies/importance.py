@@ -23,7 +23,7 @@ def loss_increases(model: IntensityModel, test: Data, permutations: int, seed: i
     likelihood = likelihood_of(test)
     inputs, order = model.encode(likelihood.points), transition_order(model, likelihood)
     everyone = torch.ones(likelihood.units, dtype=torch.float64)
-    fitted = model(inputs)[:, order]
+    fitted = model(inputs).cpu()[:, order]
 
     def deviance(log_intensity: torch.Tensor) -> torch.Tensor:
         return likelihood.metrics(log_intensity, everyone)["deviance"]
@@ -41,7 +41,7 @@ def loss_increases(model: IntensityModel, test: Data, permutations: int, seed: i
         for _ in range(permutations):
             shuffled = inputs.clone()
             shuffled[:, column] = inputs[generator.permutation(len(inputs)), column]
-            rises = 100 * (by_transition(model(shuffled)[:, order]) - original) / original.abs()
+            rises = 100 * (by_transition(model(shuffled).cpu()[:, order]) - original) / original.abs()
             rows += [
                 (transition, name, rise)
                 for transition, rise in zip(test.states.transitions, rises.tolist(), strict=True)

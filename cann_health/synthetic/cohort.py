@@ -12,10 +12,10 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
+from cann_health.arguments import require_number, require_whole
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
 from cann_health.data.panel import Panel, read_panel
-from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
 from cann_health.models.loglinear import LogLinear
@@ -78,9 +78,8 @@ def cohort_counts(scale: float = 1.0, seed: int = 0) -> Counts:
 
 def cohort_panel(scale: float = 1.0, seed: int = 0, timing: str = "visits") -> Panel:
     """The cohort's lives: as seen at the waves, with exact deaths, or with every move (``timing="exact"``)."""
-    if not isinstance(scale, int | float) or not 0.001 <= scale <= 100:
-        raise DataError(f"scale must be from 0.001 to 100 times the paper's sample, and got {scale!r}.")
-    generator, model = np.random.default_rng(seed), true_model()
+    scale = require_number("scale", scale, 0.001, 100)
+    generator, model = np.random.default_rng(require_whole("seed", seed, 0)), true_model()
     people = _recruit(0, WAVES[0], 0, generator)
     rows, recruited = [], 0
     for year, next_year, followed in zip(WAVES, WAVES[1:], _FOLLOWED, strict=False):

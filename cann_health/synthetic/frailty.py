@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from cann_health.arguments import require_number, require_whole
 from cann_health.data.counts import Counts
-from cann_health.errors import DataError
 from cann_health.models.published import published
 
 SOURCE = "synthetic counts from fu_clhls_frailty (not real data)"
@@ -31,9 +31,8 @@ def frailty_counts(scale: float = 1.0, seed: int = 0) -> Counts:
 
 def draw_frailty_counts(scale: float, seed: int) -> tuple[Counts, np.ndarray]:
     """The counts, and the path behind them: a random walk from 0 in the year before the first period."""
-    if not isinstance(scale, int | float) or not 0.001 <= scale <= 1000:
-        raise DataError(f"scale must be from 0.001 to 1000 times the survey's size, and got {scale!r}.")
-    model, generator = published("fu_clhls_frailty"), np.random.default_rng(seed)
+    scale = require_number("scale", scale, 0.001, 1000)
+    model, generator = published("fu_clhls_frailty"), np.random.default_rng(require_whole("seed", seed, 0))
     years = np.array(list(_PERSON_YEARS))
     cells = pd.MultiIndex.from_product([years, _AGES, [0, 1]], names=["year", "age", "female"]).to_frame(index=False)
     by_age = np.exp(-(((_AGES[:, None] - _MEAN_AGE) / _AGE_SPREAD) ** 2) / 2)

@@ -54,3 +54,9 @@ def test_estimator_checks(estimator):
     }
     results = check_estimator(estimator, expected_failed_checks=inapplicable, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 45
+
+
+def test_a_category_that_is_constant_in_a_fold_is_left_out(deaths):
+    X, y, exposure = (part[deaths[0]["region"] == "west"] for part in deaths)
+    with_it, without = (ch.IntensityRegressor("glm").fit(X[names], y, exposure) for names in (list(X), list(X)[:-1]))
+    np.testing.assert_allclose(with_it.predict(X), without.predict(X.iloc[:, :-1]))

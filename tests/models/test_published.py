@@ -46,3 +46,9 @@ def test_published_walk_starts_at_zero_and_takes_the_papers_steps(name, loading,
 def test_mistyped_name_suggests_the_right_one():
     with pytest.raises(ch.DataError, match="Did you mean 'fu_hrs_trend'"):
         ch.published("fu_hrs_trnd")
+
+
+@pytest.mark.parametrize("until", ["2030", float("inf")])
+def test_a_frailty_path_needs_a_year_to_end_in(until):
+    with pytest.raises(ch.DataError, match="until must be"):
+        ch.published("li_frailty").frailty_path(until=until)

@@ -100,3 +100,17 @@ def test_models_saved_in_format_1_still_predict_what_they_did(name):
     stored = pd.read_csv(folder / "predictions.csv")
     predicted = ch.load(folder).intensities(stored)
     np.testing.assert_allclose(predicted, stored[predicted.columns], rtol=1e-5)
+
+
+def test_a_note_that_json_cannot_hold_is_refused_before_anything_is_written(tmp_path):
+    model = ch.published("li_static")
+    model.about["people"] = np.int64(3)
+    with pytest.raises(ch.DataError, match=r"plain values in model\.about"):
+        model.save(tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("given", [PEOPLE.to_dict("list"), PEOPLE.iloc[0]])
+def test_intensities_ask_for_a_frame(model, given):
+    with pytest.raises(ch.DataError, match="takes a DataFrame"):
+        model.intensities(given)
