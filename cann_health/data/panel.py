@@ -119,7 +119,7 @@ class Panel(Data):
             return edges if self.has_year else edges[[0, -1]]
         if not self.has_year:
             raise DataError(f"{self.source} has no calendar year, so breaks cannot divide it. Remove breaks.")
-        edges = rising("breaks", breaks, "[2000, 2002, 2005]", fewest=2)
+        edges = np.array(rising("breaks", breaks, "[2000, 2002, 2005]", fewest=2))
         # One more period at each end catches what lies outside, so that it can be counted.
         return np.concatenate([[min(first, edges[0]) - 1], edges, [max(last, edges[-1]) + 1]])
 

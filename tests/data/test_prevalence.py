@@ -132,3 +132,9 @@ def test_a_last_age_that_holds_everyone_older_must_say_so():
         read(survey(), population=population)
     with pytest.warns(ch.DataWarning, match=r"36% of the people are in the open age 69\+"):
         assert read(survey(), population={"path": population, "open_age": True}).open_age
+
+
+def test_a_single_census_is_not_spared_the_check_of_its_last_age():
+    rows = counts().query("year == 2000")
+    with pytest.raises(ch.DataError, match="seems to hold everyone older"):
+        ch.read_prevalence(rows.assign(population=np.where(rows["age"] == 62, 700.0, 100.0)), STATES)

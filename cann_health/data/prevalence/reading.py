@@ -29,6 +29,8 @@ _FILE_OPTIONS = ("encoding", "decimal", "sheet")
 _OWN_NAMES = ("population", "prevalence", "rate", "probability", "end", "part", "amount", "line", "profile", "people")
 # A last age that outnumbers the one before it by this much, year after year, holds everyone older too.
 _OPEN_RATIO = 1.25
+# In a single year that could be one large cohort, so more is asked.
+_OPEN_RATIO_ONCE = 2.0
 _LARGE_OPEN_SHARE = 0.01
 
 
@@ -160,7 +162,7 @@ def _is_open(rows: Rows, grid: Grid, totals: np.ndarray, declared: Any) -> bool:
     if marked.any() or declared is not None or not is_last:
         return bool(marked.any() or (declared and is_last))
     top, below = totals[..., -1].sum(1), totals[..., -2].sum(1)
-    if len(top) > 1 and (top > _OPEN_RATIO * below).mean() > 0.5:
+    if (top > (_OPEN_RATIO if len(top) > 1 else _OPEN_RATIO_ONCE) * below).mean() > 0.5:
         raise DataError(
             f"{rows.name}: age {oldest:g} has {top.sum() / max(below.sum(), 1):.1f} times as many people as age "
             f"{oldest - 1:g}, so it seems to hold everyone older too. Write it as {oldest:g}+, set open_age in the "
