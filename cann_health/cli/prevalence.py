@@ -3,6 +3,7 @@
 import pandas as pd
 import torch
 
+from cann_health.cli.results import has_parameter_error
 from cann_health.cli.run import Run
 from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError
@@ -86,7 +87,7 @@ def project(
     sets = state_sets(data.states, groups)
     model = run.model()
     if uncertainty is None and model.frailty_draws(torch.empty(0), 1, torch.Generator()) is not None:
-        uncertainty = "frailty"
+        uncertainty = ["parameters", "frailty"] if has_parameter_error(model) else "frailty"
     spread = Uncertainty.of(uncertainty, draws, level, run.seed)
     future = Population.projected(model, data, horizon, migration, entrants, spread)
     if not (run.settings["model"]["path"] or run.settings["model"]["published"]):

@@ -24,6 +24,11 @@ _DRAWS = 200
 _COEFFICIENTS = ["transition", "term", "estimate", "std_error", "lower", "upper", "p_value", "hazard_ratio"]
 
 
+def has_parameter_error(model: IntensityModel) -> bool:
+    """Whether the model carries replicas or a covariance."""
+    return len(model.replicas) > 0 or bool(model.coefficients()["std_error"].notna().all())
+
+
 class Outlook:
     """The people whose expectancies a run gives: in the first state, at a few ages, in the data's last year."""
 
@@ -39,7 +44,7 @@ class Outlook:
 
     def expectancies(self, model: IntensityModel, intervals: bool = False) -> pd.DataFrame:
         """With ``intervals``, they are given if the model has a covariance or replicas."""
-        measured = intervals and (len(model.replicas) > 0 or model.coefficients()["std_error"].notna().all())
+        measured = intervals and has_parameter_error(model)
         return life_expectancy(model, **self.arguments, uncertainty="parameters" if measured else None)
 
     def report(self, model: IntensityModel, name: str) -> pd.DataFrame:

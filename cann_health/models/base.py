@@ -106,8 +106,9 @@ class IntensityModel(nn.Module):
         """Models that vary as the estimates do: at most ``count``, since replicas are not drawn twice."""
         if not self.replicas:
             raise DataError(
-                "This model carries no measure of its parameters' uncertainty. "
-                "Fit it with bootstrap replicas: ch.fit(data, name, bootstrap=50)."
+                "This model carries no measure of its parameters' uncertainty. To counts or a panel, fit it with "
+                "bootstrap=50 (model.bootstrap=50 on the command line). Published models and fits to cross-sections "
+                "have no such measure: leave 'parameters' out of uncertainty."
             )
         return list(self.replicas[:count])
 

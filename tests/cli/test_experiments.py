@@ -125,3 +125,9 @@ def test_transfer_from_the_same_population_helps_a_small_sample(on_curved, curve
     change = table("out/transfer.csv").set_index("model")["change"]
     assert change["from the start model"] < 0
     assert "between transitions" in change
+
+
+def test_jobs_stored_in_format_1_still_gather_to_what_they_did(command):
+    stored = Path(__file__).parents[1] / "fixtures" / "format_1" / "study"
+    command("task=gather", f"task.path={stored}", "hydra.run.dir=all")
+    pd.testing.assert_frame_equal(table("all/differences.csv"), table(stored / "differences.csv"))
