@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,12 @@ def require_whole(name: str, value: Any, low: int, high: float = math.inf) -> in
 def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     if isinstance(value, np.ndarray) or value not in choices:
         raise unknown(name, value, choices)
+
+
+def require_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | PathLike):
+        raise DataError(f"{name} takes the path of a folder, and got {type(value).__name__}.")
+    return Path(value)
 
 
 def as_list(given: Any) -> list[Any]:

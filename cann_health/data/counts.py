@@ -38,6 +38,8 @@ class Counts(Data):
 
     panel_audit: Callable[[], dict[str, pd.DataFrame]] | None = field(default=None, repr=False)
     """For counts made from a panel, the tables that account for that panel's rows."""
+    weighted: bool = False
+    """Whether the amounts are sums of survey weights, which vary more than counts of people do."""
 
     @classmethod
     def of_cells(

@@ -110,7 +110,7 @@ class Panel(Data):
             variables.insert(0, "year", ((edges[:-1] + edges[1:] - 1) / 2)[cells["period"]])
         variables.insert(0, "age", cells["age"].astype(float))
         counts = Counts.of_cells(variables, self.states, events, years[:, self.states.origins], self.source)
-        return replace(counts, panel_audit=self._follow_up)
+        return replace(counts, panel_audit=self._follow_up, weighted="weight" in frame)
 
     def _period_edges(self, breaks: Sequence[float] | None, stays: Stays, birth: np.ndarray) -> np.ndarray:
         first, last = (stays.start + birth).min(), (stays.end + birth).max()

@@ -156,4 +156,9 @@ def options_taken(name: str, options: Options, start: IntensityModel | None) -> 
     if "source" not in accepts and (start is None or start.deep_part() is None):
         # No layers are transferred to it, so it has none to freeze.
         accepts -= {"frozen"}
-    return {key: value for key, value in options.items() if key in accepts}
+    taken = {key: value for key, value in options.items() if key in accepts}
+    if isinstance(base := taken.get("base"), str) and base in CATALOGUE:
+        # A frailty has no recipe of its own, so the recipe is its base's.
+        passed_on = CATALOGUE[base].accepts - accepts - {"frozen"}
+        taken["base"] = {"name": base, **{key: value for key, value in options.items() if key in passed_on}}
+    return taken

@@ -8,8 +8,9 @@ import torch
 
 from cann_health.arguments import require_whole
 from cann_health.data.base import Data
+from cann_health.data.counts import Counts
 from cann_health.data.prevalence import Prevalence
-from cann_health.errors import DataError
+from cann_health.errors import DataError, warn
 from cann_health.fitting.catalogue import named_model
 from cann_health.fitting.job import Job, Sample
 from cann_health.fitting.named_start import named_start
@@ -71,6 +72,11 @@ def run_job(job: Job, options: Options) -> list[IntensityModel]:
         from cann_health.fitting.prevalence import fit_prevalence
 
         return [fit_prevalence(job, job.data, options)]
+    if isinstance(job.data, Counts) and job.data.weighted:
+        warn(
+            f"{job.data.source}: these counts are sums of survey weights, so their standard errors and intervals are "
+            "too narrow. Fit the panel itself for errors that allow for the weights."
+        )
     named = named_model(job.name)
     given = named.given(job.name, options)
     models = named.fit(job, {**named.defaults(job), **given})
@@ -80,9 +86,14 @@ def run_job(job: Job, options: Options) -> list[IntensityModel]:
             "data": job.data.source,
             "units": len(sample.units),
             "seed": int(job.seed),
+            **({"weighted": True} if _is_weighted(job.data) else {}),
         }
         model.about = {**facts, **model.about}
     return [model.eval() for model in models]
+
+
+def _is_weighted(data: Data) -> bool:
+    return data.weighted if isinstance(data, Counts) else "weight" in data.frame
 
 
 def require_data(data: object) -> None:

@@ -50,8 +50,6 @@ def add_inference(model: Any, job: Job, sample: Sample, inference: Inference) ->
     """Record a fitted log-linear model's criteria and, for counts, its dispersion; scale its covariance if asked."""
     model.about |= information_criteria(model.about, job, sample)
     if not isinstance(job.data, Counts):
-        if "weight" in job.data.frame:
-            model.about["weighted"] = True
         return
     sizes = model.active.sum(1)
     dispersion = pearson_dispersion(model, job, sample, sizes)

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from cann_health.arguments import require_path
 from cann_health.data.base import Data
 from cann_health.errors import DataError, warn
 from cann_health.markov.kernels import MOST_LOG_INTENSITY
@@ -79,10 +80,8 @@ class IntensityModel(nn.Module):
                 beyond.append(f"{name} {span} (fitted on {fitted.low:g} to {fitted.high:g})")
         if not beyond:
             return None
-        return (
-            f"Extrapolating to {' and '.join(sorted(beyond))}. "
-            "Past the data, log-linear terms carry on and a network holds its boundary value."
-        )
+        network = "" if self.deep_part() is None else ", and the network holds its boundary value"
+        return f"Extrapolating to {' and '.join(sorted(beyond))}. Past the data, the model's terms carry on{network}."
 
     def log_likelihood(self, data: Data) -> float:
         """The log-likelihood, summed over the data: Poisson for counts, interval-censored for a panel."""
@@ -122,7 +121,7 @@ class IntensityModel(nn.Module):
 
     def save(self, folder: str | Path) -> None:
         """Write the model to a folder that ``ch.load`` reads. An earlier model there is replaced whole."""
-        write_folder(Path(folder), self.describe(), self.state_dict())
+        write_folder(require_path("save", folder), self.describe(), self.state_dict())
 
     def describe(self) -> Description:
         """All that rebuilds the model, but for its tensors."""

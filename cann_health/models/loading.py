@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from cann_health.arguments import require_path
 from cann_health.errors import DataError
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import Description, IntensityModel
@@ -16,7 +17,7 @@ _CLASSES: tuple[type[IntensityModel], ...] = (LogLinear, Combined, Frailty)
 
 def load(folder: str | Path) -> IntensityModel:
     """Open a model that ``model.save`` wrote. Nothing in the folder is run as code."""
-    description, tensors = read_folder(Path(folder))
+    description, tensors = read_folder(require_path("load", folder))
     try:
         model = _rebuild(description)
         model.load_state_dict(tensors)

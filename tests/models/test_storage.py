@@ -114,3 +114,9 @@ def test_a_note_that_json_cannot_hold_is_refused_before_anything_is_written(tmp_
 def test_intensities_ask_for_a_frame(model, given):
     with pytest.raises(ch.DataError, match="takes a DataFrame"):
         model.intensities(given)
+
+
+def test_a_folder_that_is_no_path_is_refused(model):
+    for call in (ch.load, model.save):
+        with pytest.raises(ch.DataError, match="takes the path of a folder"):
+            call(None)

@@ -106,3 +106,9 @@ def test_a_level_that_only_the_test_side_has_is_named(curved):
     with pytest.raises(ch.DataError, match=r"no events where region\[isle\].*ridge=1"):
         ch.compare(counts, ["glm"], splits=20)
     assert np.isfinite(ch.compare(counts, ["glm"], splits=20, ridge=1)["deviance"]).all()
+
+
+def test_a_recipe_reaches_the_named_base_of_a_frailty(cohort):
+    shared = ch.compare(cohort, ["frailty"], base="cm", recipe="paper", width=4, epochs=1, batch_size=512)
+    base = {"name": "cm", "recipe": "paper", "width": 4, "epochs": 1, "batch_size": 512}
+    assert shared["deviance"].tolist() == ch.compare(cohort, ["frailty"], base=base)["deviance"].tolist()

@@ -57,3 +57,7 @@ def test_criteria_and_tests_say_that_they_do_not_hold_under_survey_weights():
     assert "survey weights" in likelihood_ratio_tests(models)["caution"][0]
     with pytest.warns(ch.DataWarning, match="AIC and BIC do not hold"):
         criteria(models)
+    with pytest.warns(ch.DataWarning, match="sums of survey weights"):
+        models = {"trend": ch.fit(weighted.to_counts(), "trend", terms=["age"])}
+    with pytest.warns(ch.DataWarning, match="AIC and BIC do not hold"):
+        criteria(models)
