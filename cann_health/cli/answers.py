@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cann_health.cli.run import Run
-from cann_health.data.table import read_table
-from cann_health.errors import DataError, DataWarning, listing
+from cann_health.data.files import FileOptions
+from cann_health.data.table import Table, read_table
+from cann_health.errors import DataError, DataWarning, listing, warn
 from cann_health.models.base import IntensityModel
 from cann_health.projection import life_table, simulation
 from cann_health.projection.arguments import Groups
@@ -19,6 +21,7 @@ from cann_health.projection.probabilities import occupancy, transition_probabili
 from cann_health.reporting import projection_figures as figures
 from cann_health.reporting.tables import with_intervals
 
+_FILE_KEYS = ("columns", "encoding", "decimal", "sheet")
 _USUAL_AGE = 65
 _MOST_COMBINATIONS = 64
 _MOST_LIVES_WRITTEN = 100_000
@@ -26,8 +29,7 @@ _MOST_LIVES_WRITTEN = 100_000
 
 def expectancy(run: Run, by: Sequence[str] | None, groups: Groups | None, **keys: Any) -> None:
     model = run.model()
-    fitted_now = not (run.settings["model"]["path"] or run.settings["model"]["published"])
-    averaging = by is not None or (fitted_now and not keys["profiles"])
+    averaging = by is not None or not (run.reuses_model or keys["profiles"])
     options = {**_arguments(run, model, keys, averaging), "groups": groups}
     if averaging:
         options.update(over=run.data, by=by)
@@ -84,10 +86,11 @@ def simulate(run: Run, **keys: Any) -> None:
 def price(run: Run, **keys: Any) -> None:
     model = run.model()
     table = premiums(model, **_arguments(run, model, keys))
-    _report(run, "premiums", table, f"Net premiums at {keys['interest'] * 100:g}% interest")
     products = table["product"].nunique()
     if keys["care"] is None and products > 1:
         run.say(f"Care is paid in the state {model.states.living[1]!r}; task.care chooses another.")
+    title = f"Net premiums at {keys['interest'] * 100:g}% interest, on a {keys['basis']} basis"
+    _report(run, "premiums", table, title)
     shown = table.head(figures.MOST_BARS * products)
     bars = figures.premium_figure(shown, figures.profile_labels(shown, _columns_before(table, "product")))
     run.figure("premiums", bars, _first("Single premiums", len(shown) // products, len(table) // products), "answer")
@@ -100,11 +103,15 @@ def sullivan(run: Run, path: str, **options: Any) -> None:
 
 def _arguments(run: Run, model: IntensityModel, keys: dict[str, Any], averaging: bool = False) -> dict[str, Any]:
     """A task's keys as the library's arguments, with an age, a year and covariates where the user gave none."""
-    arguments = {key: value for key, value in keys.items() if key != "profiles" and value is not None}
+    arguments = {
+        key: value for key, value in keys.items() if key not in ("profiles", *_FILE_KEYS) and value is not None
+    }
     if keys["profiles"]:
         if keys["covariates"]:
             raise DataError("task.profiles and task.covariates both give covariates. Keep one of the two.")
-        arguments["covariates"] = _read_profiles(model, keys["profiles"], averaging)
+        arguments["covariates"] = _read_profiles(model, keys, averaging)
+    elif any(keys[key] for key in _FILE_KEYS):
+        raise DataError(f"task.{', task.'.join(_FILE_KEYS)} describe a file. Name it in task.profiles.")
     given = arguments.setdefault("covariates", {})
     if not isinstance(given, dict | pd.DataFrame):
         raise DataError(f"task.covariates takes values by name, as in '{{female: 1}}', and got {given!r}.")
@@ -133,18 +140,39 @@ def _every_level(model: IntensityModel, given: Mapping[str, Any]) -> dict[str, l
     return levels
 
 
-def _read_profiles(model: IntensityModel, path: str, averaging: bool) -> pd.DataFrame:
+def _read_profiles(model: IntensityModel, keys: Mapping[str, Any], averaging: bool) -> pd.DataFrame:
     needed = [] if averaging else [name for name in model.variables.covariates if name in model.uses]
-    optional = [name for name in dict.fromkeys(["age", "year", "state", *model.variables.names]) if name not in needed]
-    table = read_table(path, needed, optional)
+    optional = [
+        name for name in dict.fromkeys(["id", "age", "year", "state", *model.variables.names]) if name not in needed
+    ]
+    options = FileOptions(encoding=keys["encoding"], decimal=keys["decimal"], sheet=keys["sheet"])
+    table = read_table(keys["profiles"], needed, optional, columns=keys["columns"], options=options)
+    starting = ["age", *["year"] * ("year" in model.uses), *["state"] * ("state" in keys)]
+    _mind_unread(table, [name for name in starting if name not in table and keys[name] is None])
     levels = {"state": model.states.living, **{variable.name: variable.levels for variable in model.variables}}
-    profiles = {
-        name: table.complete(name, table.labels(name, levels[name]) if levels.get(name) else table.covariate(name))
-        for name in [*optional, *needed]
-        if name in table
-    }
+
+    def read(name: str) -> np.ndarray:
+        if levels.get(name):
+            return table.labels(name, levels[name])
+        if name == "id" and name not in model.variables.names:
+            return table.ids(name)
+        return table.ages(name) if name == "age" else table.covariate(name)
+
+    profiles = {name: table.complete(name, read(name)) for name in [*optional, *needed] if name in table}
     table.ledger.close(table.lines)
     return pd.DataFrame(profiles)
+
+
+def _mind_unread(table: Table, defaulted: Sequence[str]) -> None:
+    """A column under another header must not give way to a default unnoticed."""
+    unread = [repr(header) for header in table.unread_headers()]
+    if not unread or not defaulted:
+        return
+    found = f"{table.name} has no column {listing(map(repr, defaulted))}, and {listing(unread, most=10)} went unread."
+    remedy = f"If one of those is meant, map it with columns={{{defaulted[0]!r}: 'your header'}}."
+    if "age" in defaulted:
+        raise DataError(f"{found} {remedy} For one age for all, give task.age.")
+    warn(f"{found} So all rows take the default. {remedy}")
 
 
 def _report(run: Run, name: str, table: pd.DataFrame, title: str) -> None:

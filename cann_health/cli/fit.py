@@ -18,12 +18,12 @@ from cann_health.studies.splits import Split
 
 
 def fit(run: Run, ages: Sequence[float] | None, max_age: float) -> None:
-    data, name = run.data, run.settings["model"]["name"]
-    if run.settings["model"]["path"] or run.settings["model"]["published"]:
+    if run.reuses_model:
         raise DataError(
             "task=fit fits a new model. To begin from this one, give it in model.start; to use it as it is, "
             "choose task=expectancy or task=predict."
         )
+    data, name = run.data, run.settings["model"]["name"]
     if data.held_out is not None:
         warn("task=fit uses all the data, the test rows too. task=compare holds them out.")
     outlook = Outlook(run, ages, max_age)
@@ -52,7 +52,7 @@ def fit(run: Run, ages: Sequence[float] | None, max_age: float) -> None:
 
 def predict(run: Run, path: str, columns: Mapping[str, str] | None, **file_options: str | None) -> None:
     """The file's own columns, and then the intensity per year of each transition."""
-    if not (run.settings["model"]["path"] or run.settings["model"]["published"]):
+    if not run.reuses_model:
         raise DataError(
             "task=predict needs a model. Add model.path=<run folder>/models/best, or model.published=<name>."
         )

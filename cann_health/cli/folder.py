@@ -10,6 +10,7 @@ from cann_health.models.storage import write_whole
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
+_INPUTS = ("path", "start", "base", "profiles")
 
 
 def read_record(root: Path) -> dict[str, Any]:
@@ -36,16 +37,30 @@ class RunFolder:
         earlier = read_record(root)
         self._stale: list[str] = earlier.get("files", [])
         self._opened = False
+        self._overwrite = overwrite
         self._resumed_data = None
         if earlier.get("config") == config and not earlier.get("finished") and not overwrite:
             self.record["files"], self._stale = self._stale, []
             self._resumed_data = earlier.get("data_sha256")
-        elif not overwrite and (earlier.get("finished") or any((root / name).exists() for name in ("models", "parts"))):
+            return
+        self._refuse_to_remove_inputs(config)
+        if not overwrite and (earlier.get("finished") or any((root / name).exists() for name in ("models", "parts"))):
             raise DataError(
                 f"{root} holds an earlier run. Choose another folder with hydra.run.dir=..., "
                 "or add overwrite=true to replace it."
             )
-        self._overwrite = overwrite
+
+    def _refuse_to_remove_inputs(self, config: dict[str, Any]) -> None:
+        stale = [(self.root / name).resolve() for name in self._stale]
+        for group in ("data", "model", "task"):
+            for key, value in config[group].items():
+                if key not in _INPUTS or not isinstance(value, str):
+                    continue
+                if any(Path(value).expanduser().resolve().is_relative_to(path) for path in stale):
+                    raise DataError(
+                        f"{group}.{key} is part of the earlier run in {self.root}, which this run would replace. "
+                        "Choose another folder with hydra.run.dir=..."
+                    )
 
     def path(self, name: str) -> Path:
         """Where to write the file or folder ``name``, which may have folders in it."""

@@ -1,6 +1,7 @@
 """Between what users type and Hydra's grammar: quoting on the way in, and plain errors on the way out."""
 
 import re
+import shlex
 import sys
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -35,8 +36,10 @@ def prepare(arguments: list[str]) -> list[str]:
             # One entry of a mapping, as in task.covariates.female=1, is a key that Hydra has not heard of.
             overrides.append("++" * bool(_MAPPING_ENTRY.match(argument)) + _quoted(argument, sweeps))
         else:
-            meant = [f"{group}={argument}" for group in GROUPS if argument in choices(group)] or ["--help"]
-            raise DataError(f"{argument!r} is not of the form key=value. Try: cann-health {meant[0]}")
+            meant = [f"{group}={argument}" for group in GROUPS if argument in choices(group)]
+            if not meant and "." in before.partition("=")[0]:
+                meant = [f"... {shlex.quote(f'{before} {argument}')}, with quotes around any argument that has spaces"]
+            raise DataError(f"{argument!r} is not of the form key=value. Try: cann-health {(meant or ['--help'])[0]}")
     return flags + overrides
 
 
@@ -45,6 +48,14 @@ def _quoted(override: str, sweeps: bool) -> str:
     is_path = (
         key.endswith(_PATH_KEYS) and not re.match(r"['\"\[]|null$|.*\$\{", value) and not (sweeps and "," in value)
     )
+    if not sweeps and re.fullmatch(r"-?[\d.]+(,-?[\d.]+)+", value) and not is_path:
+        raise DataError(
+            f"{override} has a comma. Write a decimal with a point, and a list in brackets: '{key}=[{value}]'. "
+            "For a run of each value, add -m."
+        )
+    if key in ("model", "data") and Path(value).exists() and value not in choices(key) and re.search(r"[./\\]", value):
+        kind = "data=counts or data=panel, and " * (key == "data")
+        raise DataError(f"{key} takes a name, and {value} is a path. Use {kind}{key}.path={shlex.quote(value)}.")
     if not is_path and _parses(override):
         return override
     if not is_path and re.fullmatch(r"\[?\s*\{.*\}\s*\]?", value):
@@ -100,6 +111,8 @@ def _unknown_key(key: str, arguments: list[str]) -> DataError:
     nearest = [name for name in keys if name.endswith(f".{key}")] or get_close_matches(key, keys, n=1)
     siblings = [name for name in keys if name.startswith(f"{group}.")]
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    if key == "data.path" and "task.path" in keys:
+        return DataError("This task reads the file in task.path. Write that in place of data.path.")
     if group == "data" and not any(choice.startswith("data=") for choice in chosen):
         return DataError(f"{key} needs a kind of data first. Add one, such as data=counts or data=panel.")
     return DataError(f"Unknown key {key!r}.{hint} " + (f"Here there are: {listing(siblings, 40)}." if siblings else ""))

@@ -90,7 +90,7 @@ def project(
         uncertainty = ["parameters", "frailty"] if has_parameter_error(model) else "frailty"
     spread = Uncertainty.of(uncertainty, draws, level, run.seed)
     future = Population.projected(model, data, horizon, migration, entrants, spread)
-    if not (run.settings["model"]["path"] or run.settings["model"]["published"]):
+    if not run.reuses_model:
         show_prevalence_fit(run, model)
     cells, totals = future.table(None, groups), future.table([], groups)
     run.table("population", cells, None)

@@ -52,13 +52,13 @@ class Outlook:
         table = self.expectancies(model, intervals=True)
         first, when = table.iloc[0], "" if self.year is None else f" at the rates of {self.year}"
         span = (
-            f" (95% interval {first['total_lower']:.1f} to {first['total_upper']:.1f})"
+            f" (95% interval {first['total_lower']:.2f} to {first['total_upper']:.2f})"
             if "total_lower" in table
             else ""
         )
-        spent = f", of which {first[self.state]:.1f} in that state" if len(model.states.living) > 1 else ""
+        spent = f", of which {first[self.state]:.2f} in that state" if len(model.states.living) > 1 else ""
         self.run.say(
-            f"By {name}, someone aged {first['age']:g} in the state '{self.state}' can expect {first['total']:.1f} "
+            f"By {name}, someone aged {first['age']:g} in the state '{self.state}' can expect {first['total']:.2f} "
             f"more years{span}{when}{spent}. Covariates are averaged over the data."
             + " The interval takes the model's form to be right."
             * (bool(span) and model.deep_part() is None)

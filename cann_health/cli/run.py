@@ -15,6 +15,7 @@ from hydra.utils import get_method
 from omegaconf import DictConfig, OmegaConf
 
 import cann_health as ch
+from cann_health.cli.messages import with_keys
 from cann_health.errors import DataError, DataWarning, counted
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from cann_health.studies.comparison import Comparison
 
 _NOT_FIT_OPTIONS = ("name", "path", "published", "start", "bootstrap")
+_KEY_GROUPS = ("task", "model", "trainer", "data")
 
 
 def execute(config: DictConfig) -> None:
@@ -47,7 +49,7 @@ def execute(config: DictConfig) -> None:
         # Hydra would put its list of overrides first, which is of use only to tell the jobs of a sweep apart.
         if hydra.mode == RunMode.MULTIRUN:
             raise
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {with_keys(str(error), settings, _KEY_GROUPS)}")
 
 
 def _already_done(settings: dict[str, Any], folder: Path) -> bool:
@@ -74,6 +76,7 @@ class Run:
 
         self.settings = settings
         self.seed: int = settings["seed"]
+        self._data_chosen = any(override.startswith("data") for override in overrides)
         self.command = shlex.join(["cann-health", *overrides])
         self.config = {key: value for key, value in settings.items() if key != "overwrite"}
         self.folder = RunFolder(folder, self.config, settings["overwrite"])
@@ -86,13 +89,35 @@ class Run:
         from cann_health.reporting.provenance import data_hash
         from cann_health.reporting.tables import file_name
 
-        data = _call(self.settings["data"])
+        try:
+            data = _call(self.settings["data"])
+        except DataError as error:
+            raise DataError(with_keys(str(error), self.settings, ["data"])) from error
+        self._refuse_unasked_synthetic(data)
         self.folder.bind(data_hash(data))
         self.report.source = data.source
         print(f"Data: {data.source}; {counted(data.units, data.unit_name)}.")
         for title, table in data.audit().items():
             self.table(f"audit/{file_name(title)}", table, title, section="data", show=False)
         return data
+
+    def _refuse_unasked_synthetic(self, data: "Data") -> None:
+        """A saved model holds no data, and the default ones would pass for those that it was fitted to."""
+        from cann_health.synthetic.cohort import truth_of
+
+        if self._data_chosen or not self.reuses_model or truth_of(data) is None:
+            return
+        path = self.settings["model"]["path"]
+        if not path or ch.load(path).about.get("data") != data.source:
+            raise DataError(
+                "This needs data as well as the model. Give yours, as in data=counts data.path=my.csv with its "
+                "data.covariates; or ask for the synthetic cohort with data=synthetic."
+            )
+
+    @property
+    def reuses_model(self) -> bool:
+        """Whether the config names a saved or published model, in place of a fit."""
+        return bool(self.settings["model"]["path"] or self.settings["model"]["published"])
 
     @property
     def options(self) -> dict[str, Any]:
@@ -127,7 +152,7 @@ class Run:
         settings = self.settings["model"]
         if settings["path"] and settings["published"]:
             raise DataError("model.path and model.published both name a model. Give one of them.")
-        if settings["path"] or settings["published"]:
+        if self.reuses_model:
             model = ch.load(settings["path"]) if settings["path"] else ch.published(settings["published"])
             origin = settings["published"] or f"{settings['path']}, fitted to {model.about.get('data')}"
             self.report.source = self.report.source or origin
@@ -144,7 +169,7 @@ class Run:
         """The named models on the run's data, with the config's options and these."""
         from cann_health.studies.comparison import Comparison
 
-        if self.settings["model"]["path"] or self.settings["model"]["published"]:
+        if self.reuses_model:
             raise DataError(
                 "This task fits its own models, so it cannot use model.path or model.published. Use model.start to "
                 "begin from that model, or choose another task, such as task=expectancy."
@@ -183,6 +208,7 @@ class Run:
         self.report.add_figure(section, title, svg)
 
     def warn(self, message: str) -> None:
+        message = with_keys(message, self.settings, _KEY_GROUPS)
         if message not in self.report.warnings:
             self.report.warnings.append(message)
             print(f"Warning: {message}", file=sys.stderr)

@@ -21,6 +21,7 @@ WORKING_COLUMNS = ("line", "person", "code", "held_out", "wave", "fault")
 """What records carry while they are checked, beside the columns of a panel."""
 
 _DEATH_WORDS = (DEAD, "death", "died", "deceased")
+_LARGE_SHARE_DROPPED = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,12 +59,17 @@ class Histories:
         ledger: Ledger,
     ) -> None:
         self.covariates, self.policies, self.ledger = list(covariates), policies, ledger
-        self.records = records
+        self.records, self._dropped = records, 0
         self._need_some()
         self._sort()
+        people = self.records["person"].nunique()
+        if states is not None:
+            self._check_states(states)
         self._check_values()
         self.states = states or self._observed_graph()
-        self._code_states()
+        if states is None:
+            self._check_states(self.states)
+        self.records["code"] = pd.Index(self.states.names).get_indexer(self.records["state"])
         self._check_order()
         self._settle_recoveries()
         self._check_moves()
@@ -74,6 +80,11 @@ class Histories:
         self._settle_people()
         self._need_some()
         self._mark_exact()
+        if self._dropped > _LARGE_SHARE_DROPPED * people:
+            warn(
+                f"{ledger.source}: {self._dropped:,} of {people:,} people were left out for faults in their histories. "
+                "The rest may not be like them, so the results may be biased. The audit lists the faults."
+            )
 
     def _column(self, name: str) -> np.ndarray:
         return self.records[name].to_numpy()
@@ -104,7 +115,8 @@ class Histories:
             return
         firsts = self.records[mask].drop_duplicates("person")
         if self.policies.on_invalid == "drop":
-            self._leave_out(np.isin(self._column("person"), firsts["person"]), f"person with {problem}")
+            self._leave_out(np.isin(self._column("person"), firsts["person"]), f"person with {problem}{detail}")
+            self._dropped += len(firsts)
             self._need_some()
             return
         places = (
@@ -161,13 +173,22 @@ class Histories:
         )
         return states
 
-    def _code_states(self) -> None:
-        names = pd.Index(self.states.names)
-        strange = ~self.records["state"].isin([*names, ALIVE]).to_numpy()
-        found = listing(map(repr, self.records["state"][strange].unique()))
+    def _check_states(self, states: StateSpace) -> None:
+        names, seen = states.names, self.records["state"]
+        strange = (~seen.isin([*names, ALIVE]) & seen.notna()).to_numpy()
+        if not strange.any():
+            return
+        found = listing(map(repr, seen[strange].unique()))
+        unseen = [name for name in names if not seen.eq(name).any()]
+        if unseen and self.policies.on_invalid == "drop":
+            # That is one state under two names, and dropping would remove everyone who was ever in it.
+            commonest = seen[strange].mode()[0]
+            raise DataError(
+                f"{self.ledger.source}: the graph has no state {found}, and nobody is ever in {unseen[0]!r}. "
+                f"Use the file's names in states, or rename them, as in labels={{{commonest!r}: {unseen[0]!r}}}."
+            )
         remedy = f"The graph has {listing(names, most=20)}. Add the state to it, rename it with labels"
         self._reject(strange, "an unknown state", remedy, f", {found}")
-        self.records["code"] = names.get_indexer(self.records["state"])
 
     def _check_order(self) -> None:
         def as_before(name: str) -> np.ndarray:

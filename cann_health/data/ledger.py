@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from cann_health.errors import listing, warn
+from cann_health.errors import counted, listing, warn
 
 USED = "used"
 
@@ -64,13 +64,14 @@ class Ledger:
         """Take the lines of the records that were used, and tell the user of the rest in one warning."""
         self.used = used
         told = [
-            f"left out {len(lines):,}: {reason} ({self.places(lines)})"
+            f"left out {counted(len(lines), 'record')}: {reason} ({self.places(lines)})"
             for reason, lines in self.left_out.items()
             if reason not in self._expected
         ]
-        told += [f"{change} ({count:,})" for change, count in self.changed.items()]
+        told += [f"{change} ({counted(count, 'case')})" for change, count in self.changed.items()]
         if told:
-            warn(f"{self.source}: {'; '.join(told)}.")
+            lead, between = ("\n  ", ";\n  ") if len(told) > 2 else (" ", "; ")
+            warn(f"{self.source}:{lead}{between.join(told)}.")
 
     def rows(self) -> pd.DataFrame:
         """Each row of the source once: used if any of it was, or else under the last reason that it met."""

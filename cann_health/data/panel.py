@@ -244,7 +244,7 @@ def read_panel(
         records, ledger = layouts.wave_blocks(request, waves, items)
     else:
         records, ledger = layouts.visit_rows(request, items)
-    if chosen and "weight" in records and "weight" not in request.columns:
+    if "weight" in records and "weight" not in request.columns:
         change = "the column 'weight' was read as survey weights; if it is not, map weight to null in columns"
         ledger.note(change, records["line"].nunique())
     return panel_of_records(records, request.states, names, policies, ledger)

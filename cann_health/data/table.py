@@ -20,7 +20,7 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 from cann_health.data import spelling
 from cann_health.data.delimited import Cells
 from cann_health.data.files import FileOptions, Source, load, source_name
-from cann_health.data.headers import fold
+from cann_health.data.headers import fold, locate
 from cann_health.data.ledger import Ledger
 from cann_health.data.limits import OLDEST_AGE
 from cann_health.data.options import mapping
@@ -69,12 +69,18 @@ class Table:
             return
         ours, theirs = next(iter(absent.items()))
         nearest = get_close_matches(theirs, self.cells.headers, n=1)
+        hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
         further = "".join(f" {text}" for column, text in (advice or {}).items() if column in absent)
         raise DataError(
             f"{self.name} has no column {listing(map(repr, absent.values()), most=10)}. "
-            f"Its columns are: {listing(filter(None, self.cells.headers), most=30)}. Correct the name, "
+            f"Its columns are: {listing(filter(None, self.cells.headers), most=30)}. {hint}Correct the name, "
             f"or map it with columns={{{ours!r}: {nearest[0] if nearest else 'your header'!r}}}.{further}"
         )
+
+    def unread_headers(self) -> list[str]:
+        """The source's columns that were not asked for."""
+        taken = set(locate(self.name, self.cells.headers, list(self.headers.values())).values())
+        return [header for at, header in enumerate(self.cells.headers) if header.strip() and at not in taken]
 
     def refuse(self, column: str, rows: np.ndarray, problem: str, remedy: str) -> None:
         """If the mask ``rows`` holds any, raise "column 'x' <problem> at lines ...", showing the values."""
@@ -236,7 +242,7 @@ class Table:
             return np.full(len(codes), np.nan), codes >= 0
         if open_ended:
             is_open = _spread([text.endswith("+") for text in texts], codes) == 1
-            self.ledger.note("open ages such as 110+ were read as their first year", is_open.sum())
+            self.ledger.note("open ages, written with a plus, were read as their first year", is_open.sum())
             texts = [text.removesuffix("+").strip() for text in texts]
         # A workbook or DataFrame may mix true numbers, which need no reading, with numbers as text.
         is_true = (

@@ -87,8 +87,7 @@ def require_events_at_each_level(
         if empty:
             raise DataError(
                 f"{place}: there are no events where {listing(empty)}, so the estimate would be infinite. "
-                "Merge the level with another, leave the term out, or shrink it with ridge=1 "
-                "(model.ridge=1 on the command line)."
+                "Merge the level with another, leave the term out, or shrink it with ridge=1."
             )
 
 

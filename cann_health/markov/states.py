@@ -84,7 +84,8 @@ class StateSpace:
 def _tidy(transition: str) -> str:
     ends = [end.strip() for end in str(transition).split(ARROW)]
     if len(ends) != 2 or not all(ends):
-        raise DataError(f"{transition!r} is not a transition. Write it as 'from->to'.")
+        shell = " A shell takes > for its own: put quotes around the whole argument." * str(transition).endswith("-")
+        raise DataError(f"{transition!r} is not a transition. Write it as 'from->to'.{shell}")
     if ends[0] == ends[1]:
         raise DataError(f"{transition!r} leads from a state to itself. Staying needs no transition: remove it.")
     return ARROW.join(ends)

@@ -106,8 +106,8 @@ class IntensityModel(nn.Module):
         if not self.replicas:
             raise DataError(
                 "This model carries no measure of its parameters' uncertainty. To counts or a panel, fit it with "
-                "bootstrap=50 (model.bootstrap=50 on the command line). Published models and fits to cross-sections "
-                "have no such measure: leave 'parameters' out of uncertainty."
+                "bootstrap=50. Published models and fits to cross-sections have no such measure: "
+                "leave 'parameters' out of uncertainty."
             )
         return list(self.replicas[:count])
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cann_health.arguments import as_list, require_number, require_whole
-from cann_health.errors import DataError
+from cann_health.errors import DataError, warn
 from cann_health.markov.states import StateSpace
 from cann_health.models.base import IntensityModel
 from cann_health.projection.arguments import Numbers, membership
@@ -21,6 +21,7 @@ from cann_health.projection.sampler import Hazards, batches
 from cann_health.projection.scenarios import Sources, Uncertainty, cases, fitted_and_drawn
 
 PRODUCTS = ("care", "annuity", "life_care")
+_LONG_WAIT = 5
 
 
 def premiums(
@@ -71,15 +72,19 @@ def premiums(
     profiles = build_profiles(model, age, year, state, covariates)
     course = Course.for_life(profiles, max_age, basis)
     spread = Uncertainty.of(uncertainty, draws, level, seed)
-    force = math.log1p(require_number("interest", interest, -0.5, 1))
+    force = _force("interest", interest)
     cover = Cover(
         care=_care_states(model.states, care),
-        force=force - math.log1p(require_number("growth", growth, -0.5, 1)),
+        force=force - _force("growth", growth),
         frequency=None if frequency is None else require_whole("frequency", frequency, 1, 365),
         deferral=require_number("deferral", deferral, 0),
         waiting_period=require_number("waiting_period", waiting_period, 0),
         benefit_limit=math.inf if benefit_limit is None else require_number("benefit_limit", benefit_limit, 0),
     )
+    if cover.waiting_period > _LONG_WAIT:
+        warn(f"waiting_period is in years, and got {waiting_period:g}. For 90 days, give 0.25.")
+    if care is None:
+        _doubt_default_care(model, profiles)
     amounts = require_number("care_benefit", care_benefit, 0), require_number("annuity", annuity, 0)
     term = max_age if premium_years is None else require_number("premium_years", premium_years, 0)
     lives = require_whole("lives", lives, 2, 10**9)
@@ -112,6 +117,28 @@ def premiums(
     rows = profiles.table.iloc[np.arange(len(profiles)).repeat(len(PRODUCTS))].reset_index(drop=True)
     table = beside(rows, [("product", PRODUCTS * len(profiles)), *columns.items()])
     return table if cover.care.any() else table[table["product"] == "annuity"].reset_index(drop=True)
+
+
+def _force(name: str, rate: float) -> float:
+    if require_number(name, rate, -0.5) >= 1:
+        raise DataError(f"{name} is a yearly rate as a fraction, and got {rate:g}. For {rate:g}%, give {rate / 100:g}.")
+    return math.log1p(rate)
+
+
+@torch.no_grad()
+def _doubt_default_care(model: IntensityModel, profiles: Profiles) -> None:
+    """With recovery, only mortality shows that a graph lists the state of care first."""
+    states = model.states
+    if len(states.living) != 2:
+        return
+    deaths = model(profiles.inputs).exp().cpu().numpy() * (np.array(states.targets) >= 2)
+    first, second = (deaths[:, np.array(states.origins) == state].sum(1) for state in (0, 1))
+    if (second < first).all():
+        warn(
+            f"Care is paid in {states.living[1]!r}, the graph's second state, although mortality is lower there than "
+            f"in {states.living[0]!r}. If they are the wrong way round, set care={states.living[0]!r} and the state "
+            "to start from."
+        )
 
 
 def _care_states(states: StateSpace, care: str | Sequence[str] | None) -> np.ndarray:

@@ -30,7 +30,7 @@ class Profiles:
     """The rows of an answer. Each is the weighted mean of its *members*; with nothing to average, it has one."""
 
     table: pd.DataFrame
-    """``age, [year], state`` and the covariates that were given."""
+    """``[id], age, [year], state`` and the covariates that were given."""
     start: np.ndarray
     """(rows, living states): the probability of starting in each."""
     inputs: Tensor
@@ -79,7 +79,8 @@ def build_profiles(
         factors.append(mix[by].drop_duplicates())
     _check_size(math.prod(map(len, factors)))
     table = reduce(lambda left, right: left.merge(right, how="cross"), factors)
-    table = table[[*(name for name in leading if name in table), *(name for name in table if name not in leading)]]
+    first = [name for name in ("id", *leading) if name in table]
+    table = table[[*first, *(name for name in table if name not in first)]]
     if isinstance(covariates, pd.DataFrame) and len(covariates) == len(table):
         table.index = covariates.index
     for value in _to_check(table["age"]):
@@ -131,7 +132,7 @@ def _covariate_factors(model: IntensityModel, covariates: Covariates | None) -> 
     if not isinstance(covariates, Mapping | pd.DataFrame):
         raise DataError(f"covariates takes values by name, as in {{'female': 1}}, or a DataFrame; got {covariates!r}.")
     for name in covariates:
-        if name not in (*model.variables.covariates, "age", "year", "state"):
+        if name not in (*model.variables.covariates, "id", "age", "year", "state"):
             raise unknown("covariate", name, model.variables.covariates)
     if isinstance(covariates, Mapping):
         return [_factor(name, values) for name, values in covariates.items()]

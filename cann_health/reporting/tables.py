@@ -43,6 +43,8 @@ def _format_column(name: str, values: pd.Series) -> list[str]:
 def _format_number(number: float, decimals: int) -> str:
     if np.isnan(number):
         return ""
+    if decimals == 0 and abs(number) < 100 and number != round(number):
+        return f"{number:.3g}"
     lost = number != 0 and abs(number) < 0.5 * 10.0**-decimals
     return f"{number:.2g}" if lost or abs(number) >= 1e10 else f"{number:,.{decimals}f}"
 
@@ -53,8 +55,8 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     for figure in [column for column in table if f"{column}_lower" in table]:
         ends = [shown.pop(f"{figure}_{end}") for end in ("lower", "upper")]
         rows = zip(table[figure], *ends, strict=True)
-        digits = 4 if table[figure].max() <= 1 else 2 if table[figure].max() < 1000 else 0
-        shown[figure] = ["{:,.{d}f} [{:,.{d}f}, {:,.{d}f}]".format(*row, d=digits) for row in rows]
+        digits = 4 if table[figure].max() <= 1 else 2
+        shown[figure] = ["{:,.{d}f} [{:,.{d}f}, {:,.{d}f}]".format(*row, d=digits * (row[0] < 1000)) for row in rows]
     return shown
 
 

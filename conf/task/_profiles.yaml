@@ -3,6 +3,10 @@ age: null  # one or a list; by default 65 if the model covers it
 year: null  # one or a list; by default the model's last
 covariates: null  # such as {female: [0, 1]}; by default every level of each
 profiles: null  # or a file with a row for each profile
+columns: null  # of that file: {our name: your header}, for id, age, year, state and the covariates
+encoding: null
+decimal: null
+sheet: null
 basis: cohort  # or period
 uncertainty: null  # parameters, frailty, or [parameters, frailty]
 draws: 1000

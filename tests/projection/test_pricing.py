@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import cann_health as ch
@@ -87,7 +88,7 @@ def test_someone_in_care_for_good_has_no_level_premium(illness_death):
     [
         ({"care": None}, "Say in which states"),
         ({"care": "dead"}, "Unknown living state"),
-        ({"interest": 3}, "interest must be"),
+        ({"interest": 3}, "For 3%, give 0.03"),
         ({"waiting_period": -1}, "waiting_period must be"),
         ({"quantiles": 0.99}, "Say what varies"),
     ],
@@ -101,3 +102,15 @@ def test_care_is_not_paid_to_the_healthy_because_the_graph_lists_them_second(for
     model = formula({"disabled->dead": 0.3, "healthy->disabled": 0.05, "healthy->dead": 0.1})
     with pytest.raises(ch.DataError, match="in which states care is paid"):
         premiums(model, 65, state="healthy", interest=0)
+
+
+def test_a_wait_given_in_days_gets_a_warning():
+    with pytest.warns(ch.DataWarning, match="waiting_period is in years"):
+        ch.premiums(ch.published("fu_hrs_static"), 65, covariates={"female": 1}, interest=0, waiting_period=90, lives=9)
+
+
+def test_a_graph_that_lists_care_first_gets_a_warning():
+    moves = {"from": ["care", "care", "well", "well"], "to": ["dead", "well", "care", "dead"], "events": [30, 9, 5, 4]}
+    model = ch.fit(ch.read_counts(pd.DataFrame({**moves, "exposure": 100, "age": 70})), "glm", terms=[])
+    with pytest.warns(ch.DataWarning, match="Care is paid in 'well'.*mortality is lower"):
+        ch.premiums(model, 70, interest=0.03)
