@@ -1,5 +1,6 @@
 """A newcomer's slips: each gets a refusal or a warning, and none a plausible wrong number or a lost file."""
 
+import io
 from pathlib import Path
 
 import pandas as pd
@@ -54,6 +55,13 @@ def test_a_saved_model_is_not_averaged_over_the_synthetic_cohort_unasked(command
 def test_a_slip_of_syntax_gets_its_remedy(command, arguments, advice):
     with pytest.raises(SystemExit, match=advice):
         command(*arguments)
+
+
+def test_a_terminal_without_the_labels_characters_does_not_end_the_run(command, monkeypatch):
+    Path("people.csv").write_text("name,age,female\nZoé,70,1\n", encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    command("task=predict", FU, "task.path=people.csv", "hydra.run.dir=run")
+    assert pd.read_csv("run/predictions.csv")["name"].tolist() == ["Zoé"]
 
 
 def test_messages_name_the_keys_of_the_command_line():
