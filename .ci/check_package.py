@@ -14,7 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 PIP = ["-m", "pip", "--quiet", "--disable-pip-version-check"]
 SMALL = ["data.scale=0.1", "trainer.epochs=2"]
-SECTIONS = ["data.ages=[65,84]", "data.years=[2014,2018]"]
+SECTIONS = ["data.ages=[65,90]", "data.years=[2014,2018]"]
 FRENCH_FILES = {
     "data.path": "fr_ltc_apa_prevalence.csv",
     "data.population.path": "fr_population.csv",

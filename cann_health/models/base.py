@@ -80,8 +80,11 @@ class IntensityModel(nn.Module):
                 beyond.append(f"{name} {span} (fitted on {fitted.low:g} to {fitted.high:g})")
         if not beyond:
             return None
-        network = "" if self.deep_part() is None else ", and the network holds its boundary value"
-        return f"Extrapolating to {' and '.join(sorted(beyond))}. Past the data, the model's terms carry on{network}."
+        # The same words for every model, so that a run of several says them once.
+        return (
+            f"Extrapolating to {' and '.join(sorted(beyond))}. "
+            "Past the data, log-linear terms carry on and any network holds its boundary value."
+        )
 
     def log_likelihood(self, data: Data) -> float:
         """The log-likelihood, summed over the data: Poisson for counts, interval-censored for a panel."""
