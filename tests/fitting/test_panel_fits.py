@@ -7,7 +7,7 @@ import cann_health as ch
 from cann_health.errors import DataWarning
 from cann_health.synthetic.cohort import STATES, cohort_panel, true_model
 
-pytestmark = pytest.mark.filterwarnings("error::cann_health.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::cann_health.errors.DataWarning", "ignore:.*read as survey weights")
 NETWORKS = ["nn0", "nn", "cm", "cme", "cmt", "cmet"]
 with_and_without_weights = pytest.mark.parametrize(
     "weights", [{}, {"weight": lambda rows: 1 + rows["id"] % 3}], ids=["plain", "weighted"]

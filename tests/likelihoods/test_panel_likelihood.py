@@ -59,7 +59,9 @@ def histories(graph, seed=0, people=25, timing="visits"):
 
 
 def read(frame, graph, **options):
-    return ch.read_panel(frame, graph, covariates=["dose"], **options)
+    return ch.read_panel(
+        frame, graph, covariates=["dose"], columns={"weight": "weight"} if "weight" in frame else {}, **options
+    )
 
 
 def forward_algorithm(rows, states):
