@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cann_health.cli.run import Run
@@ -150,15 +149,11 @@ def _read_profiles(model: IntensityModel, keys: Mapping[str, Any], averaging: bo
     starting = ["age", *["year"] * ("year" in model.uses), *["state"] * ("state" in keys)]
     _mind_unread(table, [name for name in starting if name not in table and keys[name] is None])
     levels = {"state": model.states.living, **{variable.name: variable.levels for variable in model.variables}}
-
-    def read(name: str) -> np.ndarray:
-        if levels.get(name):
-            return table.labels(name, levels[name])
-        if name == "id" and name not in model.variables.names:
-            return table.ids(name)
-        return table.ages(name) if name == "age" else table.covariate(name)
-
-    profiles = {name: table.complete(name, read(name)) for name in [*optional, *needed] if name in table}
+    profiles = {
+        name: table.ids(name) if name == "id" and name not in levels else table.variable(name, levels.get(name, ()))
+        for name in [*optional, *needed]
+        if name in table
+    }
     table.ledger.close(table.lines)
     return pd.DataFrame(profiles)
 

@@ -58,14 +58,8 @@ def predict(run: Run, path: str, columns: Mapping[str, str] | None, **file_optio
         )
     model, options = run.model(), FileOptions(**file_options)
     table = read_table(path, model.uses, columns=columns, options=options)
-    inputs = pd.DataFrame(index=table.lines)
-    for name in model.uses:
-        variable = model.variables[name]
-        if variable.kind == "category":
-            values = table.labels(name, variable.levels)
-        else:
-            values = table.ages(name) if name == "age" else table.covariate(name)
-        inputs[name] = table.complete(name, values)
+    values = {name: table.variable(name, model.variables[name].levels) for name in model.uses}
+    inputs = pd.DataFrame(values, table.lines)
     try:
         intensities = model.intensities(inputs)
     except DataError as error:

@@ -103,9 +103,9 @@ class Run:
 
     def _refuse_unasked_synthetic(self, data: "Data") -> None:
         """A saved model holds no data, and the default ones would pass for those that it was fitted to."""
-        from cann_health.synthetic.cohort import truth_of
+        from cann_health.synthetic.cohort import SOURCE
 
-        if self._data_chosen or not self.reuses_model or truth_of(data) is None:
+        if self._data_chosen or not self.reuses_model or data.source != SOURCE:
             return
         path = self.settings["model"]["path"]
         if not path or ch.load(path).about.get("data") != data.source:
@@ -122,15 +122,13 @@ class Run:
     @property
     def options(self) -> dict[str, Any]:
         """The model's and the trainer's options that are set."""
-        from cann_health.fitting.catalogue import CATALOGUE
+        from cann_health.fitting.catalogue import base_with
 
         given = {**self.settings["trainer"], **self.settings["model"]}
         options = {key: value for key, value in given.items() if key not in _NOT_FIT_OPTIONS and value is not None}
-        # The network that a frailty wraps is the one that the trainer's options are meant for.
-        base = options.get("base")
-        base = base if isinstance(base, dict) else {"name": base}
-        if str(base.get("name")) in CATALOGUE and "recipe" in CATALOGUE[base["name"]].accepts:
-            options["base"] = {key: options[key] for key in self.settings["trainer"] if key in options} | base
+        if "base" in options:
+            recipe = {key: options[key] for key in self.settings["trainer"] if key in options}
+            options["base"] = base_with(options["base"], recipe)
         return options
 
     def options_for(self, names: Iterable[str]) -> dict[str, Any]:

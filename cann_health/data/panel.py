@@ -59,6 +59,10 @@ class Panel(Data):
     def subset(self, units: np.ndarray) -> Self:
         return replace(super().subset(units), attrition=None)
 
+    @property
+    def weighted(self) -> bool:
+        return "weight" in self.frame
+
     def to_counts(
         self, timing: str | None = None, *, breaks: Sequence[float] | None = None, ages: Sequence[int] | None = None
     ) -> Counts:
@@ -83,7 +87,7 @@ class Panel(Data):
         birth = (frame["year"].to_numpy() - age)[stays.row] if self.has_year else np.zeros(len(stays.row))
         edges = self._period_edges(breaks, stays, birth)
         youngest, oldest = (0, np.inf) if ages is None else whole_range("ages", ages, "[65, 105]")
-        weight = frame["weight"].to_numpy() if "weight" in frame else np.ones(len(frame))
+        weight = frame["weight"].to_numpy() if self.weighted else np.ones(len(frame))
         weight = weight / weight[np.diff(self.unit_of_row, prepend=-1) != 0].mean()
         covariates = list(self.covariates)
         profile = (
@@ -110,7 +114,7 @@ class Panel(Data):
             variables.insert(0, "year", ((edges[:-1] + edges[1:] - 1) / 2)[cells["period"]])
         variables.insert(0, "age", cells["age"].astype(float))
         counts = Counts.of_cells(variables, self.states, events, years[:, self.states.origins], self.source)
-        return replace(counts, panel_audit=self._follow_up, weighted="weight" in frame)
+        return replace(counts, panel_audit=self._follow_up, weighted=self.weighted)
 
     def _period_edges(self, breaks: Sequence[float] | None, stays: Stays, birth: np.ndarray) -> np.ndarray:
         first, last = (stays.start + birth).min(), (stays.end + birth).max()
@@ -124,7 +128,7 @@ class Panel(Data):
         return np.concatenate([[min(first, edges[0]) - 1], edges, [max(last, edges[-1]) + 1]])
 
     def audit(self) -> dict[str, pd.DataFrame]:
-        how = ["mid-point timing"] * (self.timing == "visits") + ["weighted"] * ("weight" in self.frame)
+        how = ["mid-point timing"] * (self.timing == "visits") + ["weighted"] * self.weighted
         suffix = f" ({', '.join(how)})" if how else ""
         # Banded first: a continuous covariate would give each person cells of their own.
         banded = replace(self, frame=self.frame.assign(**{name: levels(self.frame[name]) for name in self.covariates}))

@@ -187,6 +187,11 @@ class Table:
         truth_values = {fold(text) for text in self._distinct(column)[1]} <= {"true", "false"}
         return self.flags(column) if truth_values else self.labels(column)
 
+    def variable(self, column: str, levels: Collection[str]) -> np.ndarray:
+        """An input of a fitted model, on every row: one of its ``levels``, if it has any."""
+        read = self.ages if column == "age" else self.covariate
+        return self.complete(column, self.labels(column, levels) if levels else read(column))
+
     def dates(self, column: str) -> np.ndarray:
         """Decimal calendar years, from dates in any spelling or from years."""
         stored = self._stored(column)

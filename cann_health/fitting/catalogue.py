@@ -157,8 +157,16 @@ def options_taken(name: str, options: Options, start: IntensityModel | None) -> 
         # No layers are transferred to it, so it has none to freeze.
         accepts -= {"frozen"}
     taken = {key: value for key, value in options.items() if key in accepts}
-    if isinstance(base := taken.get("base"), str) and base in CATALOGUE:
-        # A frailty has no recipe of its own, so the recipe is its base's.
-        passed_on = CATALOGUE[base].accepts - accepts - {"frozen"}
-        taken["base"] = {"name": base, **{key: value for key, value in options.items() if key in passed_on}}
+    if isinstance(taken.get("base"), str):
+        taken["base"] = base_with(taken["base"], options)
     return taken
+
+
+def base_with(base: object, options: Options) -> object:
+    """A frailty has no recipe of its own, so a named ``base`` gets the options that only it takes. Its own win."""
+    own = base if isinstance(base, Mapping) else {"name": base}
+    named = CATALOGUE.get(str(own.get("name")))
+    if named is None:
+        return base
+    passed_on = named.accepts - CATALOGUE["frailty"].accepts - {"frozen"}
+    return {**{key: value for key, value in options.items() if key in passed_on}, **own}

@@ -9,6 +9,7 @@ import torch
 from cann_health.arguments import require_whole
 from cann_health.data.base import Data
 from cann_health.data.counts import Counts
+from cann_health.data.panel import Panel
 from cann_health.data.prevalence import Prevalence
 from cann_health.errors import DataError, warn
 from cann_health.fitting.catalogue import named_model
@@ -72,7 +73,8 @@ def run_job(job: Job, options: Options) -> list[IntensityModel]:
         from cann_health.fitting.prevalence import fit_prevalence
 
         return [fit_prevalence(job, job.data, options)]
-    if isinstance(job.data, Counts) and job.data.weighted:
+    weighted = isinstance(job.data, Counts | Panel) and job.data.weighted
+    if weighted and isinstance(job.data, Counts):
         warn(
             f"{job.data.source}: these counts are sums of survey weights, so their standard errors and intervals are "
             "too narrow. Fit the panel itself for errors that allow for the weights."
@@ -86,14 +88,10 @@ def run_job(job: Job, options: Options) -> list[IntensityModel]:
             "data": job.data.source,
             "units": len(sample.units),
             "seed": int(job.seed),
-            **({"weighted": True} if _is_weighted(job.data) else {}),
+            **({"weighted": True} if weighted else {}),
         }
         model.about = {**facts, **model.about}
     return [model.eval() for model in models]
-
-
-def _is_weighted(data: Data) -> bool:
-    return data.weighted if isinstance(data, Counts) else "weight" in data.frame
 
 
 def require_data(data: object) -> None:

@@ -99,7 +99,7 @@ class PanelLikelihood(Likelihood):
     def __init__(self, panel: Panel, pieces: Pieces) -> None:
         points, point = pieces.points(panel)
         super().__init__(panel.states, points, panel.units)
-        self.weighted = "weight" in panel.frame
+        self.weighted = panel.weighted
         weight = np.ones(self.units)
         if self.weighted:
             weight[panel.unit_of_row] = panel.frame["weight"]

@@ -7,11 +7,16 @@ import cann_health as ch
 from cann_health.errors import DataWarning
 from cann_health.synthetic.cohort import STATES, cohort_panel, true_model
 
-pytestmark = pytest.mark.filterwarnings("error::cann_health.errors.DataWarning", "ignore:.*read as survey weights")
+pytestmark = pytest.mark.filterwarnings("error::cann_health.errors.DataWarning")
 NETWORKS = ["nn0", "nn", "cm", "cme", "cmt", "cmet"]
 with_and_without_weights = pytest.mark.parametrize(
     "weights", [{}, {"weight": lambda rows: 1 + rows["id"] % 3}], ids=["plain", "weighted"]
 )
+
+
+def read_weighted(frame, states, **options):
+    """Any weight column is named, so that taking it gives no warning."""
+    return ch.read_panel(frame, states, columns={"weight": "weight"} if "weight" in frame else {}, **options)
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +105,7 @@ def test_interval_deaths_match_a_complementary_log_log_regression():
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.SpecificationWarning")
 def test_weighted_errors_match_statsmodels_clustered_by_person():
     frame, years = yearly_survivors()
-    panel = ch.read_panel(frame, ["living->dead"], covariates=["female"], deaths="interval")
+    panel = read_weighted(frame, ["living->dead"], covariates=["female"], deaths="interval")
     table = ch.fit(panel, "glm").coefficients()
     clusters = {"groups": years["id"], "use_correction": False}
     theirs = cloglog(years, var_weights=years["weight"] / 500).fit(
@@ -114,7 +119,7 @@ def test_whole_weights_give_the_estimates_of_repeated_people(small):
     frame = small.frame.assign(weight=lambda rows: 1 + 2 * (rows["id"] % 2))
     heavy = frame[frame["weight"] == 3]
     repeated = pd.concat([frame, heavy.assign(id=heavy["id"] + 10**5), heavy.assign(id=heavy["id"] + 10**6)])
-    panel = ch.read_panel(frame, STATES)
+    panel = read_weighted(frame, STATES)
     weighted = ch.fit(panel, "glm", terms=[])
     copies = ch.fit(ch.read_panel(repeated.drop(columns="weight"), STATES), "glm", terms=[])
     np.testing.assert_allclose(weighted.coefficients()["estimate"], copies.coefficients()["estimate"], rtol=1e-7)
@@ -141,7 +146,7 @@ def test_the_likelihood_finds_the_onsets_that_midpoint_timing_loses():
 
 @with_and_without_weights
 def test_a_transition_that_never_happens_is_named_and_has_a_huge_error(small, weights):
-    panel = ch.read_panel(small.frame.assign(**weights), [*STATES.transitions, "disabled->healthy"])
+    panel = read_weighted(small.frame.assign(**weights), [*STATES.transitions, "disabled->healthy"])
     with pytest.warns(DataWarning, match=r"do not determine intercept in disabled->healthy\. "):
         *others, error = ch.fit(panel, "glm", terms=[]).coefficients()["std_error"]
     assert max(others) < 1 < 100 < error
@@ -151,7 +156,7 @@ def test_a_transition_that_never_happens_is_named_and_has_a_huge_error(small, we
 def test_a_covariate_that_never_varies_in_a_state_is_named_and_a_ridge_gives_it_the_prior(small, weights):
     frame = small.frame.assign(**weights)
     first_state = frame.groupby("id")["state"].transform("first")
-    panel = ch.read_panel(frame.assign(carer=first_state == "disabled"), STATES, covariates=["carer"])
+    panel = read_weighted(frame.assign(carer=first_state == "disabled"), STATES, covariates=["carer"])
     with pytest.warns(DataWarning, match=r"do not determine carer in healthy->disabled, carer in healthy->dead\. "):
         ch.fit(panel, "glm", terms=["carer"])
     assert ch.fit(panel, "glm", terms=["carer"], ridge=1).coefficients()["std_error"].max() == pytest.approx(1)
