@@ -2,15 +2,17 @@
 
 import json
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cann_health.arguments import as_list
 from cann_health.errors import DataError
 from cann_health.models.storage import write_whole
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
-_INPUTS = ("path", "start", "base", "profiles")
+_INPUTS = (".path", ".start", ".base", ".profiles", ".population", ".mortality")
 
 
 def read_record(root: Path) -> dict[str, Any]:
@@ -22,6 +24,15 @@ def read_record(root: Path) -> dict[str, Any]:
     if isinstance(record.get("format"), int) and record["format"] > FORMAT_VERSION:
         raise DataError(f"{root} was written by a newer release. Upgrade cann_health, or choose another folder.")
     return record
+
+
+def _input_paths(config: Any, key: str = "") -> Iterator[tuple[str, Path]]:
+    """Each key, at any depth, that may name a file to read, with that file."""
+    if isinstance(config, dict):
+        for name, value in config.items():
+            yield from _input_paths(value, f"{key}.{name}" if key else name)
+    elif key.endswith(_INPUTS):
+        yield from ((key, Path(each)) for each in as_list(config) if isinstance(each, str))
 
 
 class RunFolder:
@@ -52,15 +63,12 @@ class RunFolder:
 
     def _refuse_to_remove_inputs(self, config: dict[str, Any]) -> None:
         stale = [(self.root / name).resolve() for name in self._stale]
-        for group in ("data", "model", "task"):
-            for key, value in config[group].items():
-                if key not in _INPUTS or not isinstance(value, str):
-                    continue
-                if any(Path(value).expanduser().resolve().is_relative_to(path) for path in stale):
-                    raise DataError(
-                        f"{group}.{key} is part of the earlier run in {self.root}, which this run would replace. "
-                        "Choose another folder with hydra.run.dir=..."
-                    )
+        for key, given in _input_paths(config):
+            if any(given.expanduser().resolve().is_relative_to(path) for path in stale):
+                raise DataError(
+                    f"{key} is part of the earlier run in {self.root}, which this run would replace. "
+                    "Choose another folder with hydra.run.dir=..."
+                )
 
     def path(self, name: str) -> Path:
         """Where to write the file or folder ``name``, which may have folders in it."""

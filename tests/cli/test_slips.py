@@ -36,6 +36,13 @@ def test_overwrite_never_removes_the_model_that_the_run_reads(command, reuse):
     assert ch.load("run/models/glm").about["model"] == "glm"
 
 
+def test_overwrite_never_removes_a_further_file_that_the_run_reads(command):
+    command("task=probabilities", FU, "hydra.run.dir=run")
+    files = ["data=prevalence_three_state", "data.path=surveys.csv", "data.population.path=run/probabilities.csv"]
+    with pytest.raises(SystemExit, match=r"data\.population\.path is part of the earlier run"):
+        command("task=audit", *files, "hydra.run.dir=run", "overwrite=true")
+
+
 def test_a_saved_model_is_not_averaged_over_the_synthetic_cohort_unasked(command):
     with pytest.raises(SystemExit, match="needs data as well as the model"):
         command("task=expectancy", FU, "task.by=[female]")
